@@ -1,0 +1,23 @@
+"""The exceptions of fetiocp. Each is raised on all ranks together."""
+
+from typing import Any
+
+
+class FetiocpError(Exception):
+    """Base of every error that fetiocp raises."""
+
+
+class InputError(FetiocpError):
+    """The input is wrong, or the chosen method does not apply to it."""
+
+
+class ConvergenceError(FetiocpError):
+    """An iteration stopped short of its tolerance. `result` holds the last iterate."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class SingularError(InputError):
+    """A factorization met a singular matrix. Callers that can regularize catch this."""

@@ -1,0 +1,77 @@
+"""Reductions over ranks, and the means to make one rank's error everyone's."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fetiocp.errors import FetiocpError, InputError, SingularError
+
+type Array = NDArray[np.float64]
+type Indices = NDArray[np.integer]
+type Mask = NDArray[np.bool_]
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    ours = type(error) in (FetiocpError, InputError, SingularError)
+    if ours:
+        report = (type(error), str(error))
+    else:
+        report = (FetiocpError, f"Rank {comm.rank} failed with {type(error).__name__}: {error}")
+    kind, message = comm.bcast(report, root=first)
+    if error is not None and ours and comm.rank == first:
+        raise error
+    raise kind(message) from error
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
+    """Run `task` on rank 0, and raise its error on all ranks. Other ranks get None."""
+    value = None
+    with together(comm):
+        if comm.rank == 0:
+            value = task()
+    return value
+
+
+def anywhere(comm: MPI.Comm, flags: object) -> bool:
+    """Whether any of `flags` is true on any rank."""
+    return bool(comm.allreduce(bool(np.any(np.asarray(flags))), MPI.LOR))
+
+
+def total(comm: MPI.Comm, values: object) -> float:
+    """The sum of `values` over all ranks."""
+    return float(comm.allreduce(float(np.sum(np.asarray(values)))))
+
+
+def largest(comm: MPI.Comm, values: object, initial: float = 0.0) -> float:
+    """The maximum of `values` over all ranks, and at least `initial`."""
+    local = np.max(np.asarray(values, dtype=float), initial=initial)
+    return float(np.max(comm.allgather(local)))  # unlike MPI.MAX, this keeps a NaN
+
+
+def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
+    """The Euclidean product of two distributed vectors."""
+    return float(comm.allreduce(float(np.vdot(a, b))))
+
+
+def norm(comm: MPI.Comm, a: Array) -> float:
+    """The Euclidean norm of a distributed vector."""
+    return float(np.sqrt(dot(comm, a, a)))
+
+
+def offsets(comm: MPI.Comm, count: int) -> Indices:
+    """Where each rank's share starts when ranks hold `count` items each, then the total."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(int(count)))]).astype(np.int64)
