@@ -1,11 +1,21 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from dolfinx.mesh import MeshTags
 
+from fetiocp.errors import InputError
 from fetiocp.meshes import Domain
+from fetiocp.rendering.display import PathLike
+from fetiocp.rendering.picture import Slice
+from fetiocp.results.fields import named_fields, to_grid
+from fetiocp.results.history import plot_history
+from fetiocp.results.picture import plot_fields
+
+if TYPE_CHECKING:
+    import pyvista
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -48,3 +58,50 @@ class Result:
             f"<Result of {self.method}: {outcome} in {self.iterations} iterations, "
             f"cost {self.cost:.10g}, optimality {self.optimality:.1e}>"
         )
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        target: Any = None,
+        subdomains: bool = False,
+        warp: bool | float | None = None,
+        slice: Slice = None,
+    ) -> Path | None:
+        """Show state, control and adjoint side by side. Collective.
+
+        Args:
+            path: The image file to write. Without it the picture shows inline in Jupyter, or in
+                a window, or where there is no screen goes to a new file `result.png`.
+            target: A `Function`, UFL expression, number or tuple to compare the state with.
+            subdomains: Add a panel of the subdomains, and draw their borders on the others.
+            warp: The factor by which a displacement moves the mesh. By default a state that is
+                one vector in space counts as a displacement, at a scale that can be seen.
+                False draws arrows instead. True also warps by the vector in a mixed state.
+            slice: Cut a solid open: "x", "y" or "z" through the middle, or ("z", 0.25).
+
+        Returns:
+            The file written, or None if the picture was shown.
+        """
+        if subdomains and self.subdomains is None:
+            raise InputError(
+                f"subdomains=True, but {self.method} used no decomposition. "
+                "Leave it out, or solve with a method such as FETIDP."
+            )
+        fields = named_fields(self.state, self.control, self.adjoint, self.control_facets)
+        tags = self.subdomains if subdomains else None
+        return plot_fields(fields, path, target=target, subdomains=tags, warp=warp, slice=slice)
+
+    def to_pyvista(self) -> "pyvista.UnstructuredGrid | None":
+        """The whole mesh on rank 0, and None on other ranks. Collective.
+
+        Its arrays are `state`, `control`, `adjoint` and, after a decomposition, `subdomain`.
+        Several controls, and the parts of a mixed field, are `control[0]`, `control[1]` and so
+        on. Fields of degree 0 are cell data. Cells of degree k are split k times along each edge.
+        """
+        fields = named_fields(self.state, self.control, self.adjoint, self.control_facets)
+        return to_grid(fields, self.subdomains)
+
+    def plot_history(self, path: PathLike | None = None) -> Path | None:
+        """Show `history` over the iterations. Collective. `path` is as in `plot`."""
+        return plot_history(self.domain.mesh.comm, self.history, self.method, path)

@@ -1,0 +1,29 @@
+# Every target first sets up .venv. Examples:
+#   make demo                         the bracket, with its picture in output/
+#   make demo DEMO=square RANKS=2
+#   make test ARGS="-k plot"
+#   make bench ARGS=--help
+
+DEMO = elasticity
+RANKS = 1
+ARGS =
+BIN = .venv/bin
+LAUNCH = $(if $(filter-out 1,$(RANKS)),$(BIN)/mpiexec -n $(RANKS))
+
+.PHONY: demo test lint bench setup
+
+demo: setup
+	$(LAUNCH) $(BIN)/python -m fetiocp demo $(DEMO) --output output
+
+test: setup
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/python -m mypy
+
+bench: setup
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+setup:
+	@bash scripts/setup.sh

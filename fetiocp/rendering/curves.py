@@ -1,0 +1,52 @@
+"""Draws the panels of a one-dimensional mesh as curves over x."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fetiocp.parallel import Array, Indices
+from fetiocp.rendering.display import Display
+from fetiocp.rendering.panel import Panel, layout, tag_colours
+from fetiocp.rendering.sampling import Sampler
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_curves(
+    sampler: Sampler, panels: Sequence[Panel], subdomains: Indices | None, display: Display
+) -> None:
+    x = sampler.points[..., 0]
+    rows, columns = layout(len(panels))
+    figure = display.figure((4.4 * columns, 3.4 * rows))
+    for place, panel in enumerate(panels, start=1):
+        axes = figure.add_subplot(rows, columns, place, title=panel.title, xlabel="x")
+        axes.update_datalim([(x.min(), 0), (x.max(), 0)], updatey=False)
+        _draw_field(axes, x, panel)
+        if subdomains is not None:
+            borders = _borders(x, subdomains.ravel())
+            axes.vlines(borders, 0, 1, "grey", "dotted", transform=axes.get_xaxis_transform())
+    display.show_figure(figure)
+
+
+def _draw_field(axes: "Axes", x: Array, panel: Panel) -> None:
+    values = np.broadcast_to(panel.values, (*x.shape, panel.values.shape[2]))
+    if panel.shows_tags:
+        tags = panel.values.ravel()
+        axes.hlines(tags, x.min(axis=1), x.max(axis=1), tag_colours(tags) / 300, linewidth=8)
+        axes.set_ylabel("subdomain")
+        axes.locator_params(axis="y", integer=True)
+    elif panel.facets is not None:  # a cell's first two nodes are its two facets
+        axes.plot(x[:, :2][panel.facets], values[:, :2][panel.facets], "o")
+    else:
+        cells = np.argsort(x.mean(axis=1))[:, None]
+        order = cells, np.argsort(x[cells[:, 0]], axis=1)
+        lines = axes.plot(x[order].ravel(), values[order].reshape(x.size, -1))
+        if len(lines) > 1:
+            axes.legend(lines, [f"component {i}" for i in range(len(lines))])
+
+
+def _borders(x: Array, tags: Indices) -> Array:
+    order = np.argsort(x.mean(axis=1))
+    return x.max(axis=1)[order[:-1]][np.diff(tags[order]) != 0]

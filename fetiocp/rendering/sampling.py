@@ -1,0 +1,135 @@
+"""Samples fields cell by cell, gathers them on rank 0, and makes PyVista grids of them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import NDArray
+
+from fetiocp.errors import InputError
+from fetiocp.parallel import Array, Indices, Mask
+from fetiocp.rendering.lattice import lagrange, lattice
+
+if TYPE_CHECKING:
+    import pyvista
+
+
+class Sampler:
+    """Evenly spaced nodes in each cell of a mesh, enough for `degree` and for curved cells.
+
+    The constructor, `field`, `tags` and `facets` are collective. They return arrays with a row for
+    each cell, which are whole on rank 0 and empty elsewhere. `grid` is for rank 0 alone.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
+        self.mesh = mesh
+        self.degree = max(degree, mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
+        self._cell = mesh.topology.cell_name()
+        self._lattice = lattice(self._cell, self.degree)
+        self._owned = mesh.topology.index_map(mesh.topology.dim).size_local
+
+        V = fem.functionspace(mesh, lagrange(self._cell, self.degree))
+        dofs = V.dofmap.list[: self._owned]
+        numbers = V.dofmap.index_map.local_to_global(dofs.ravel())
+        self._nodes = self._gather(numbers.reshape(dofs.shape))
+        self.points: Array = self._gather(V.tabulate_dof_coordinates()[dofs])
+
+    def field(self, f: Any) -> Array:
+        """A `Function` or UFL expression as (cell, node, component). Degree 0 has one node."""
+        shape = f.ufl_shape
+        W = fem.functionspace(self.mesh, lagrange(self._cell, self.degree, shape, True))
+        samples, nodes = fem.Function(W), W.dofmap.list[: self._owned]
+        if isinstance(f, fem.Function) and f.ufl_element().embedded_superdegree == 0:
+            nodes = nodes[:, :1]
+        if isinstance(f, fem.Function) and len(shape) < 2:
+            samples.interpolate(f)  # needs no compiler
+        else:
+            samples.interpolate(fem.Expression(f, W.element.interpolation_points, self.mesh.comm))
+        return self._gather(samples.x.array.reshape(-1, W.dofmap.bs)[nodes])
+
+    def tags(self, cell_tags: MeshTags) -> Indices:
+        """The tag of each cell, or -1, in the layout of a scalar field of degree 0."""
+        if cell_tags.dim != self.mesh.topology.dim:
+            raise InputError(
+                f"The tags mark entities of dimension {cell_tags.dim}, and the cells have "
+                f"dimension {self.mesh.topology.dim}. Pass cell tags."
+            )
+        owned = cell_tags.indices < self._owned
+        values = np.full(self._owned, -1, dtype=np.int32)
+        values[cell_tags.indices[owned]] = cell_tags.values[owned]
+        return self._gather(values[:, None, None])
+
+    def facets(self, facets: Indices) -> Mask:
+        """Which sides of each cell are among the local `facets`."""
+        topology = self.mesh.topology
+        topology.create_entities(topology.dim - 1)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        sides = topology.connectivity(topology.dim, topology.dim - 1).array
+        sides = sides.reshape(-1, len(self._lattice.facet_pieces))[: self._owned]
+        return self._gather(np.isin(sides, facets))
+
+    def grid(
+        self, fields: dict[str, NDArray], facets: Mask | None = None
+    ) -> "pyvista.UnstructuredGrid":
+        """The cells, or just `facets`, with sampled `fields` as point data or cell data.
+
+        Neighbouring cells share their points, unless a field jumps between them.
+        """
+        import pyvista
+
+        nodal = {name: values for name, values in fields.items() if values.shape[1] > 1}
+        nodes = self._nodes
+        if not all(self._continuous(values) for values in nodal.values()):
+            nodes = np.arange(nodes.size).reshape(nodes.shape)
+
+        if facets is None:
+            cells, kind = np.arange(len(nodes)), self._lattice.piece_type
+            pieces = nodes[:, self._lattice.pieces]
+        else:
+            (cells, sides), kind = np.nonzero(facets), self._lattice.facet_piece_type
+            pieces = nodes[cells[:, None, None], self._lattice.facet_pieces[sides]]
+        used, vertices = np.unique(pieces, return_inverse=True)
+        vertices, points = vertices.reshape(-1, pieces.shape[2]), _by_node(self.points, nodes)[used]
+        if facets is None and self.mesh.topology.dim == 3:
+            _turn_right_side_out(vertices, points)
+
+        grid = pyvista.UnstructuredGrid({kind: vertices}, points)
+        for name, values in fields.items():
+            if name in nodal:
+                grid.point_data[name] = self._for_vtk(_by_node(values, nodes)[used])
+            else:
+                grid.cell_data[name] = self._for_vtk(values[cells.repeat(pieces.shape[1]), 0])
+        return grid
+
+    def _continuous(self, values: Array) -> bool:
+        jumps = np.abs(_by_node(values, self._nodes)[self._nodes] - values)
+        return bool(jumps.max() <= 1e-10 * np.abs(values).max())
+
+    def _for_vtk(self, rows: NDArray) -> NDArray:
+        """VTK wants scalars flat, and three components in a vector."""
+        if rows.shape[1] == 1:
+            return rows[:, 0]
+        if rows.shape[1] == self.mesh.geometry.dim == 2:
+            return np.pad(rows, [(0, 0), (0, 1)])
+        return rows
+
+    def _gather(self, rows: NDArray) -> NDArray:
+        shares = self.mesh.comm.gather(rows)
+        return rows[:0] if shares is None else np.concatenate(shares)
+
+
+def _turn_right_side_out(vertices: Indices, points: Array) -> None:
+    """Give solid cells a positive volume, which VTK expects and DOLFINx does not promise."""
+    if vertices.shape[1] == 4:
+        neighbours, mirror = [1, 2, 3], [0, 2, 1, 3]
+    else:
+        neighbours, mirror = [1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3]
+    inverted = np.linalg.det(points[vertices[:, neighbours]] - points[vertices[:, :1]]) < 0
+    vertices[inverted] = vertices[inverted][:, mirror]
+
+
+def _by_node(values: Array, nodes: Indices) -> Array:
+    rows = np.zeros((nodes.max() + 1, values.shape[2]))
+    rows[nodes] = values
+    return rows

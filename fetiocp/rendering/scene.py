@@ -1,0 +1,178 @@
+"""Draws the panels of a two- or three-dimensional mesh with PyVista, all through one camera."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fetiocp.parallel import Array, Indices
+from fetiocp.rendering import shapes
+from fetiocp.rendering.display import Display
+from fetiocp.rendering.panel import Panel, colour_scale, layout, magnitude, tag_colours
+from fetiocp.rendering.sampling import Sampler
+
+if TYPE_CHECKING:
+    from pyvista import PolyData
+
+WIDTH, TITLE, BAR = 600, 56, 76  # pixels: a panel's width, and the strips above and below the part
+MOST_LABELS = 40
+ARROWS_ACROSS = 18
+
+
+def draw_scene(
+    sampler: Sampler,
+    panels: Sequence[Panel],
+    subdomains: Indices | None,
+    cut: tuple[int, float | None] | None,
+    display: Display,
+) -> None:
+    scene = Scene(sampler, panels, subdomains, cut, display)
+    for place, panel in enumerate(panels):
+        scene.plotter.subplot(*divmod(place, scene.columns))
+        scene.add(panel)
+    scene.aim_camera()
+    display.show_plotter(scene.plotter)
+
+
+class Scene:
+    """A plotter with room for `panels`, and what they have in common."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        panels: Sequence[Panel],
+        subdomains: Indices | None,
+        cut: tuple[int, float | None] | None,
+        display: Display,
+    ) -> None:
+        self.sampler, self.subdomains = sampler, subdomains
+        self.flat = sampler.mesh.geometry.dim == 2
+        self.cut = None if cut is None else shapes.place_cut(sampler.points, *cut)
+        self.part = shapes.surface(sampler.grid({}), self.cut)
+        self.outline = shapes.outline(self.part)
+
+        # The rows of `frame` point right, up and towards the viewer.
+        toward = np.array([0.0, 0.0, 1.0] if self.flat else [0.55, 0.45, 1.0])
+        if self.cut is not None:
+            toward[self.cut[0]] = 1.3
+        right = np.cross([0.0, 1.0, 0.0], toward)
+        self.frame = np.array([right, np.cross(toward, right), toward])
+        self.frame /= np.linalg.norm(self.frame, axis=1, keepdims=True)
+        corners = _corners(sampler.points, panels) @ self.frame.T
+        self.centre = (corners.min(axis=0) + corners.max(axis=0)) / 2 @ self.frame
+        extent = np.ptp(corners, axis=0)
+        self.size = float(extent.max())
+
+        rows, self.columns = layout(len(panels))
+        self.width = WIDTH if len(panels) > 1 else 3 * WIDTH // 2
+        self.pixel = max(extent[0] / 0.86, extent[1] / 0.8) / self.width
+        self.height = int(max(extent[1] / self.pixel, 0.15 * self.width)) + TITLE + BAR + 24
+        window = (self.columns * self.width, rows * self.height)
+        self.plotter = display.plotter((rows, self.columns), window)
+
+    def add(self, panel: Panel) -> None:
+        """Draw `panel` in the active subplot."""
+        self.plotter.add_text(panel.title, position=(20, self.height - 42), font_size=11)
+        skin = self._skin(panel)
+        if panel.facets is not None:
+            self._draw(self.part, layer=0, color="gainsboro", opacity=1.0 if self.flat else 0.25)
+        if panel.shows_tags:
+            self._paint_tags(skin, panel)
+        elif skin.n_cells:
+            self._paint_field(skin, panel)
+        if self.subdomains is not None and panel.facets is None:
+            lines = shapes.warped(shapes.borders(skin), panel.warp)
+            colour, width = ("black", 1.5) if panel.shows_tags else ("darkgrey", 1)
+            self._draw(lines, layer=2, color=colour, line_width=width)
+        self._draw(self.outline, layer=0.5 if skin.n_lines else 3, color="black", line_width=1.5)
+        if not self.flat:
+            self.plotter.add_axes(viewport=(0.0, 0.0, 0.18, 0.25))
+
+    def aim_camera(self) -> None:
+        """Fit the part between title and colour bar, alike in all panels."""
+        self.plotter.link_views()
+        focus = self.centre - self.frame[1] * self.pixel * (BAR - TITLE) / 2
+        self.plotter.camera_position = [focus + 4 * self.size * self.frame[2], focus, self.frame[1]]
+        self.plotter.camera.enable_parallel_projection()
+        self.plotter.camera.parallel_scale = self.pixel * self.height / 2
+        self.plotter.camera.clipping_range = (2 * self.size, 6 * self.size)
+
+    def _skin(self, panel: Panel) -> "PolyData":
+        values = panel.values
+        fields = {"colour": magnitude(values)}
+        if values.shape[2] == self.sampler.mesh.geometry.dim:
+            shape = (*self.sampler.points.shape[:2], values.shape[2])
+            fields["vector"] = np.broadcast_to(values, shape) if panel.warp else values
+        if self.subdomains is not None:
+            fields["subdomain"] = self.subdomains
+        return shapes.surface(self.sampler.grid(fields, panel.facets), self.cut)
+
+    def _paint_field(self, skin: "PolyData", panel: Panel) -> None:
+        peers = [] if panel.peer is None else [magnitude(panel.peer)]
+        values = magnitude(panel.values) if panel.facets is None else skin["colour"]
+        colours, limits = colour_scale(values, *peers)
+        has_arrows = "vector" in skin.array_names and not panel.warp
+        self._draw(
+            shapes.warped(skin, panel.warp),
+            layer=1,
+            scalars="colour",
+            cmap="YlOrRd" if has_arrows else colours,  # light enough for black arrows
+            clim=limits,
+            line_width=8,
+            point_size=12,
+            show_scalar_bar=False,
+        )
+        self._add_colour_bar("magnitude" if panel.values.shape[2] > 1 else "")
+        if has_arrows:
+            self._draw(shapes.arrows(skin, self.size / ARROWS_ACROSS), layer=4, color="black")
+
+    def _add_colour_bar(self, label: str) -> None:
+        import pyvista
+
+        self.plotter.add_scalar_bar(
+            " " * (len(self.plotter.scalar_bars) + 1),  # PyVista keeps one bar for each title
+            position_x=0.22,
+            position_y=14 / self.height,
+            width=0.56,
+            height=46 / self.height,
+            n_labels=3,
+            fmt="{:.3g}" if pyvista.vtk_version_info >= (9, 6) else "%.3g",
+            label_font_size=16,
+        )
+        self.plotter.add_text(label, position=(0.8 * self.width, 12), font_size=8)
+
+    def _paint_tags(self, skin: "PolyData", panel: Panel) -> None:
+        skin.cell_data["rgb"] = tag_colours(skin.cell_data["colour"])
+        self._draw(skin, layer=1, scalars="rgb", rgb=True, line_width=8)
+        points, tags = shapes.label_points(self.sampler.points.mean(axis=1), panel.values.ravel())
+        if self.flat and len(tags) <= MOST_LABELS:
+            self.plotter.add_point_labels(
+                points,
+                [str(tag) for tag in tags],
+                font_size=15,
+                shape=None,
+                show_points=False,
+                always_visible=True,
+                justification_horizontal="center",
+                justification_vertical="center",
+            )
+
+    def _draw(self, shape: "PolyData", layer: float, **style: Any) -> None:
+        """Add `shape`. A higher layer is a little nearer, and hides a lower one in its plane."""
+        if shape.n_cells:
+            lit = not self.flat and not shape.n_lines
+            actor = self.plotter.add_mesh(shape, lighting=lit, ambient=0.4, diffuse=0.7, **style)
+            actor.position = 3e-3 * layer * self.size * self.frame[2]
+
+
+def _corners(points: Array, panels: Sequence[Panel]) -> Array:
+    """The corners of a box that holds the part, undeformed and as each panel warps it."""
+    low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
+    for panel in panels:
+        if panel.warp:
+            dim = panel.values.shape[2]
+            moved = points[..., :dim] + panel.warp * np.nan_to_num(panel.values)
+            low[:dim] = np.minimum(low[:dim], moved.min(axis=(0, 1)))
+            high[:dim] = np.maximum(high[:dim], moved.max(axis=(0, 1)))
+    return np.array(list(product(*zip(low, high))))

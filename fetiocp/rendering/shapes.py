@@ -1,0 +1,96 @@
+"""The geometry in a scene: surfaces, cuts, outlines, subdomain borders and arrows."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fetiocp.errors import InputError
+from fetiocp.parallel import Array, Indices
+
+if TYPE_CHECKING:
+    from pyvista import DataSet, PolyData
+
+type Cut = tuple[int, float]  # an axis, and the position on it beyond which nothing is drawn
+
+
+def place_cut(points: Array, axis: int, position: float | None) -> Cut:
+    """Check that the plane meets the mesh. With no position it goes through the middle."""
+    low, high = points[..., axis].min(), points[..., axis].max()
+    if position is None:
+        position = (low + high) / 2
+    if not low < position <= high:
+        raise InputError(
+            f"The slice at {'xyz'[axis]} = {position:g} misses the mesh. "
+            f"Choose a position between {low:g} and {high:g}."
+        )
+    return axis, position - 1e-6 * (high - low)  # off any facets, where fields have two values
+
+
+def surface(grid: "DataSet", cut: Cut | None) -> "PolyData":
+    """What can be seen of `grid` from outside, once it is cut."""
+    if cut is not None:
+        normal = np.eye(3)[cut[0]]
+        grid = grid.clip(normal, origin=cut[1] * normal)
+    return grid.extract_surface(algorithm="dataset_surface")
+
+
+def outline(skin: "PolyData") -> "PolyData":
+    """The rim and the sharp edges of a surface. A curve is its own outline."""
+    if skin.n_lines:
+        return skin
+    skin = skin.compute_normals()  # turns neighbours the same way up, or every edge looks sharp
+    return skin.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False)
+
+
+def borders(skin: "PolyData") -> "PolyData":
+    """The edges of a surface at which its cell data "subdomain" changes, with its point data."""
+    import pyvista
+
+    skin = skin.triangulate().clean(tolerance=1e-9, absolute=False)
+    if skin.n_lines or not skin.n_cells:
+        return pyvista.PolyData()
+    edges = np.sort(skin.regular_faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+    order = np.lexsort(edges.T)
+    edges, tags = edges[order], skin.cell_data["subdomain"].repeat(3)[order]
+    between = edges[1:][(edges[1:] == edges[:-1]).all(axis=1) & (tags[1:] != tags[:-1])]
+    if not len(between):
+        return pyvista.PolyData()
+    lines = pyvista.PolyData(skin.points, lines=np.insert(between, 0, 2, axis=1).ravel())
+    lines.point_data.update(skin.point_data)
+    return lines
+
+
+def warped(shape: "PolyData", factor: float) -> "PolyData":
+    """`shape`, moved by `factor` times its data "vector"."""
+    if not factor or not shape.n_cells:
+        return shape
+    shape = shape.copy()
+    shape.points = shape.points + factor * np.nan_to_num(shape.point_data["vector"])
+    return shape
+
+
+def arrows(skin: "PolyData", spacing: float) -> "PolyData":
+    """Evenly spread arrows for the data "vector". The longest is about `spacing` long."""
+    import pyvista
+
+    source = skin.cell_centers() if "vector" in skin.cell_data else skin
+    points, vectors = source.points, np.nan_to_num(source.point_data["vector"])
+    boxes = np.floor(points / spacing)
+    order = np.argsort(np.linalg.norm(points / spacing - boxes - 0.5, axis=1))
+    chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
+    longest = np.linalg.norm(vectors[chosen], axis=1).max()
+    if longest == 0:
+        return pyvista.PolyData()
+    tails = pyvista.PolyData(points[chosen])
+    tails["arrow"] = vectors[chosen] / longest * spacing
+    shape = pyvista.Arrow(tip_length=0.35, tip_radius=0.13, shaft_radius=0.035, tip_resolution=8)
+    return tails.glyph(orient="arrow", scale="arrow", geom=shape)
+
+
+def label_points(centres: Array, tags: Indices) -> tuple[Array, Indices]:
+    """For each tag, the cell centre nearest to the middle of its cells, and the tag."""
+    names, group, counts = np.unique(tags, return_inverse=True, return_counts=True)
+    middles = np.zeros((len(names), 3))
+    np.add.at(middles, group, centres / counts[group, None])
+    order = np.argsort(np.linalg.norm(centres - middles[group], axis=1))
+    return centres[order[np.unique(group[order], return_index=True)[1]]], names
