@@ -9,10 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from numpy.typing import ArrayLike
 
 from fetiocp.errors import InputError
 from fetiocp.meshes.conditions import dirichlet
 from fetiocp.meshes.groups import Group, GroupTable, Key, Row, checked_rows, with_ghosts
+from fetiocp.meshes.refinement import refine
 from fetiocp.parallel import Indices, anywhere, together
 
 _LATEST = "_fetiocp_domain"
@@ -141,6 +143,15 @@ class Domain:
             where = f"the groups {list(groups)}" if groups else "its boundary"
             raise InputError(f"{self.source} has no facets in {where}. Name another facet group.")
         return dirichlet(self.mesh, V, value, facets)
+
+    def refine(self, cells: ArrayLike | None = None) -> "Domain":
+        """A finer Domain with the same groups, balanced over the ranks. Collective.
+
+        Every edge is halved. On a mesh of simplices, `cells` limits that to the edges of those
+        cells (this rank's indices, or a mask), and to what keeps the mesh conforming.
+        """
+        tagged = refine(self.mesh, self.cell_tags, self.facet_tags, cells)
+        return Domain(*tagged, tables=self.tables(), source=self.source)
 
     def __repr__(self) -> str:
         topology = self.mesh.topology

@@ -1,0 +1,191 @@
+"""Reads Gmsh's MSH 2.2 and 4.1.
+
+Gmsh itself runs a file it does not recognize as a script, believes any header, and gives an
+MSH 2.2 element the groups of its neighbours. meshio drops overlapping groups, and fails on
+elements outside all groups. Hence this reader.
+"""
+
+import re
+
+import numpy as np
+
+from fetiocp.errors import InputError
+from fetiocp.meshes.elements import UNTAGGED, Block, Contents, damaged, run_of
+from fetiocp.meshes.msh_sections import Numbers, Sections
+from fetiocp.parallel import Array, Indices
+
+# For each cell, Gmsh's element types and their numbers of nodes.
+_NODES = {
+    "point": {15: 1},
+    "interval": {1: 2, 8: 3, 26: 4},
+    "triangle": {2: 3, 9: 6, 21: 10},
+    "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16},
+    "tetrahedron": {4: 4, 11: 10, 29: 20},
+    "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64},
+    "prism": {6: 6, 18: 15, 13: 18},
+    "pyramid": {7: 5, 19: 13, 14: 14},
+}
+_TYPES = {code: (cell, n) for cell, codes in _NODES.items() for code, n in codes.items()}
+
+type Physicals = dict[tuple[int, int], list[int]]  # group numbers by dimension and entity
+type Nodes = tuple[Indices, Array]
+
+
+def parse_msh(data: bytes) -> Contents:
+    """The contents of an MSH file."""
+    sections = Sections(data)
+    for name in ("Nodes", "Elements"):
+        if name not in sections.bodies:
+            raise damaged(f"it has no ${name} section")
+    physicals: Physicals = {}
+    if sections.version < 3:
+        nodes = [_nodes_2(part, sections.types) for part in sections.numbers("Nodes")]
+        binary = sections.types is not None
+        blocks = [b for part in sections.numbers("Elements") for b in _elements_2(part, binary)]
+    else:
+        for name in ("Entities", "PartitionedEntities"):
+            for part in sections.numbers(name):
+                physicals |= _entities(part, partitioned=name != "Entities")
+        nodes = [piece for part in sections.numbers("Nodes") for piece in _nodes_4(part)]
+        blocks = [b for part in sections.numbers("Elements") for b in _elements_4(part, physicals)]
+    blocks = [block for block in blocks if len(block.nodes)]
+    contents = Contents(_renumber(nodes, blocks), blocks, "gmsh")
+    _add_names(contents, b"\n".join(sections.bodies.get("PhysicalNames", [])))
+    drawn = max((dim for dim, _ in physicals), default=0)
+    if 0 < (meshed := max((block.dim for block in blocks), default=0)) < drawn:
+        contents.notes.append(
+            f"Its geometry has dimension {drawn}, but its cells only {meshed}. Gmsh saves only "
+            f"what is in a physical group: if that is a mistake, add one of dimension {drawn}."
+        )
+    return contents
+
+
+def _type(code: int) -> tuple[str, int]:
+    if code not in _TYPES:
+        raise InputError(
+            f"It has elements of Gmsh type {code}, which is not supported. Mesh with "
+            "Mesh.ElementOrder at most 3, and at order 3 with Mesh.SecondOrderIncomplete = 0."
+        )
+    return _TYPES[code]
+
+
+def _nodes_2(numbers: Numbers, types: dict[str, str] | None) -> Nodes:
+    count = numbers.count_line()
+    if types is None:
+        table = numbers.take("real", 4 * count).reshape(count, 4)
+        labels, points = table[:, 0], table[:, 1:]
+    else:
+        table = numbers.records(np.dtype([("n", types["int"]), ("x", types["real"], 3)]), count)
+        labels, points = table["n"], table["x"]
+    numbers.finish()
+    return numbers.whole(labels), points.astype(np.float64)
+
+
+def _elements_2(numbers: Numbers, binary: bool) -> list[Block]:
+    """Text has `label type k tags nodes`. Binary has `type n k`, then n of `label tags nodes`."""
+    count, data = numbers.count_line(), numbers.remaining_integers()
+    runs: dict[tuple[int, int], list[Indices]] = {}
+    position = 0
+    while position + 3 <= data.size:
+        first, second, tags = data[position : position + 3].tolist()
+        code, repeats = (first, second) if binary else (second, 1)
+        if tags < 0 or repeats < 0:
+            raise damaged("$Elements has a negative count")
+        width = tags + _type(code)[1]
+        if binary:
+            run = run_of(data, position, 3 + repeats * (1 + width), slice(0, 3))
+            rows = run[:, 3:].reshape(-1, 1 + width)[:, 1:]
+        else:
+            run = run_of(data, position, 3 + width, slice(1, 3))
+            rows = run[:, 3:]
+        runs.setdefault((code, tags), []).append(rows)
+        position += run.size
+    blocks = []
+    for (code, tags), parts in runs.items():
+        rows = np.concatenate(parts)
+        groups = np.abs(rows[:, 0]) if tags else np.zeros(len(rows), dtype=np.int64)
+        blocks.append(Block(_type(code)[0], rows[:, tags:], np.where(groups, groups, UNTAGGED)))
+    _check_count("Elements", count, sum(len(block.nodes) for block in blocks))
+    return blocks
+
+
+def _entities(numbers: Numbers, partitioned: bool) -> Physicals:
+    if partitioned:
+        numbers.one("size")
+        numbers.take("int", 2 * numbers.one("size"))  # ghost entities
+    physicals: Physicals = {}
+    for dim, count in enumerate(numbers.take("size", 4).tolist()):
+        for _ in range(count):
+            label, parent_dim = numbers.one("int"), dim
+            if partitioned:
+                parent_dim = int(numbers.take("int", 2)[0])
+                numbers.take("int", numbers.one("size"))
+            numbers.take("real", 6 if dim else 3)
+            groups = np.abs(numbers.take("int", numbers.one("size")))  # a sign is an orientation
+            # A cut between partitions carries the groups of the region that it runs through.
+            physicals[dim, label] = groups.tolist() if parent_dim == dim else []
+            if dim:
+                numbers.take("int", numbers.one("size"))
+    return physicals
+
+
+def _nodes_4(numbers: Numbers) -> list[Nodes]:
+    pieces, total, _, _ = numbers.take("size", 4).tolist()
+    nodes = []
+    for _ in range(pieces):
+        dim, _, parametric = numbers.take("int", 3).tolist()
+        count, width = numbers.one("size"), 3 + (abs(dim) if parametric else 0)
+        labels = numbers.take("size", count)
+        nodes.append((labels, numbers.take("real", count * width).reshape(count, width)[:, :3]))
+    numbers.finish()
+    _check_count("Nodes", total, sum(len(labels) for labels, _ in nodes))
+    return nodes
+
+
+def _elements_4(numbers: Numbers, physicals: Physicals) -> list[Block]:
+    pieces, total, _, _ = numbers.take("size", 4).tolist()
+    blocks, found = [], 0
+    for _ in range(pieces):
+        dim, entity, code = numbers.take("int", 3).tolist()
+        count, (cell, width) = numbers.one("size"), _type(code)
+        rows = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)
+        for group in physicals.get((dim, entity)) or [UNTAGGED]:
+            blocks.append(Block(cell, rows[:, 1:], np.full(count, group)))
+        found += count
+    numbers.finish()
+    _check_count("Elements", total, found)
+    return blocks
+
+
+def _check_count(section: str, claimed: int, found: int) -> None:
+    if claimed != found:
+        raise damaged(f"the header of ${section} says {claimed}, but it holds {found}")
+
+
+def _renumber(nodes: list[Nodes], blocks: list[Block]) -> Array:
+    """Replace the node labels in `blocks` by indices into the points, which are returned."""
+    if not any(len(labels) for labels, _ in nodes):
+        raise InputError("It holds no nodes. Generate the mesh in Gmsh before saving it.")
+    labels, first, inverse = np.unique(
+        np.concatenate([labels for labels, _ in nodes]), return_index=True, return_inverse=True
+    )
+    points = np.concatenate([x for _, x in nodes])
+    if not np.array_equal(points[first][inverse], points, equal_nan=True):
+        raise damaged("two different nodes have the same number")
+    for block in blocks:
+        indices = np.searchsorted(labels, block.nodes).clip(max=labels.size - 1)
+        if (missing := block.nodes[labels[indices] != block.nodes]).size:
+            raise damaged(f"an element uses node {missing[0]}, which is not in $Nodes")
+        block.nodes = indices
+    return points[first]
+
+
+def _add_names(contents: Contents, body: bytes) -> None:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:
+        text = body.decode("cp1252", errors="replace")
+        contents.notes.append("Its group names are not UTF-8, and were read as Windows-1252.")
+    for dim, number, name in re.findall(r"(?m)^\s*(\d)[ \t]+-?(\d+)[ \t]+(\S.*?)\s*$", text):
+        if name := name.removeprefix('"').removesuffix('"'):
+            contents.names[int(dim), int(number)] = name
