@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
 
 from fetiocp.errors import InputError
 from fetiocp.parallel import Array, Indices, Mask
@@ -37,6 +38,11 @@ class Sampler:
 
     def field(self, f: Any) -> Array:
         """A `Function` or UFL expression as (cell, node, component). Degree 0 has one node."""
+        if any(c.ufl_element().is_quadrature for c in extract_coefficients(f)):
+            raise InputError(
+                "A function in a quadrature space has no values between its points to draw. "
+                "Project it onto a DG space first."
+            )
         shape = f.ufl_shape
         W = fem.functionspace(self.mesh, lagrange(self._cell, self.degree, shape, True))
         samples, nodes = fem.Function(W), W.dofmap.list[: self._owned]

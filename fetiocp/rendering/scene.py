@@ -100,18 +100,21 @@ class Scene:
 
     def _skin(self, panel: Panel) -> "PolyData":
         values = panel.values
-        fields = {"colour": magnitude(values)}
+        fields: dict[str, np.ndarray] = {"colour": magnitude(values)}
         if values.shape[2] == self.sampler.mesh.geometry.dim:
             shape = (*self.sampler.points.shape[:2], values.shape[2])
             fields["vector"] = np.broadcast_to(values, shape) if panel.warp else values
         if self.subdomains is not None:
             fields["subdomain"] = self.subdomains
-        return shapes.surface(self.sampler.grid(fields, panel.facets), self.cut)
+        cut = self.cut if panel.facets is None else None  # a cut could remove all the facets
+        return shapes.surface(self.sampler.grid(fields, panel.facets), cut)
 
     def _paint_field(self, skin: "PolyData", panel: Panel) -> None:
         peers = [] if panel.peer is None else [magnitude(panel.peer)]
         values = magnitude(panel.values) if panel.facets is None else skin["colour"]
         colours, limits = colour_scale(values, *peers)
+        if panel.values.shape[2] > 1:
+            limits = (0.0, limits[1])
         has_arrows = "vector" in skin.array_names and not panel.warp
         self._draw(
             shapes.warped(skin, panel.warp),
@@ -162,7 +165,7 @@ class Scene:
         """Add `shape`. A higher layer is a little nearer, and hides a lower one in its plane."""
         if shape.n_cells:
             lit = not self.flat and not shape.n_lines
-            actor = self.plotter.add_mesh(shape, lighting=lit, ambient=0.4, diffuse=0.7, **style)
+            actor = self.plotter.add_mesh(shape, lighting=lit, ambient=0.3, diffuse=0.7, **style)
             actor.position = 3e-3 * layer * self.size * self.frame[2]
 
 

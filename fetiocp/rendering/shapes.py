@@ -18,7 +18,8 @@ def place_cut(points: Array, axis: int, position: float | None) -> Cut:
     low, high = points[..., axis].min(), points[..., axis].max()
     if position is None:
         position = (low + high) / 2
-    if not low < position <= high:
+    if not low + 1e-5 * (high - low) < position <= high + 1e-9 * (high - low):
+        low, high = np.round([low, high], 9 - int(np.log10(high - low))) + 0.0
         raise InputError(
             f"The slice at {'xyz'[axis]} = {position:g} misses the mesh. "
             f"Choose a position between {low:g} and {high:g}."
@@ -75,8 +76,9 @@ def arrows(skin: "PolyData", spacing: float) -> "PolyData":
 
     source = skin.cell_centers() if "vector" in skin.cell_data else skin
     points, vectors = source.points, np.nan_to_num(source.point_data["vector"])
-    boxes = np.floor(points / spacing)
-    order = np.argsort(np.linalg.norm(points / spacing - boxes - 0.5, axis=1))
+    steps = (points - points.min(axis=0)) / spacing
+    boxes = np.rint(steps)
+    order = np.argsort(np.linalg.norm(steps - boxes, axis=1))
     chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
     longest = np.linalg.norm(vectors[chosen], axis=1).max()
     if longest == 0:

@@ -53,7 +53,7 @@ def plot_fields(
         if field.facets is not None and anywhere(mesh.comm, len(field.facets)):
             facets = sampler.facets(field.facets)
         panels.append(Panel(_title(field.name, factor), own, facets, factor, peer))
-    if tracked is not None:
+    if tracked is not None and wanted is not None:
         panels.append(Panel(f"{tracked.name} - target", values[tracked.name] - wanted))
     return show_panels(sampler, panels, path, name="result", subdomains=tags, slice=slice)
 
@@ -99,10 +99,14 @@ def _title(name: str, factor: float) -> str:
 
 
 def _expression(target: Any, mesh: Mesh) -> Any:
+    if isinstance(target, fem.Function) and target.function_space.mesh is mesh:
+        return target
     if isinstance(target, ufl.core.expr.Expr):
         if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(target)):
             raise InputError("The target is on another mesh. Interpolate it to the state's mesh.")
-        return target
+        if ufl.algorithms.extract_arguments(target):
+            raise InputError("The target holds a test or trial function. Use a Function instead.")
+        return target + fem.Constant(mesh, np.zeros(target.ufl_shape))  # ties literals to the mesh
     try:
         return fem.Constant(mesh, np.asarray(target, dtype=float))
     except (TypeError, ValueError):

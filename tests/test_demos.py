@@ -1,0 +1,38 @@
+"""Runs each demo as a user would, and checks what it prints and draws."""
+
+import re
+import sys
+
+from fetiocp import cli
+
+import pytest
+from launch import run
+from matplotlib.image import imread
+
+# The optimal cost of each demo, from a sparse LU of the optimality system written out by hand.
+COSTS = {
+    "elasticity": 4.61048411323e-14,
+    "square": 1.29415587697e-2,
+}
+
+
+def check(name, output, folder):
+    def printed(label):
+        (number,) = re.findall(rf"^{label} +(\S+)$", output, re.MULTILINE)
+        return float(number)
+
+    assert printed("cost") == pytest.approx(COSTS[name], rel=1e-8, abs=0)
+    assert printed("optimality") < 1e-7
+    assert imread(folder / f"{name}.png")[..., :3].std() > 0.1
+
+
+@pytest.mark.parametrize("name", sorted(cli.demos() | COSTS))
+def test_demo_on_two_ranks(name, tmp_path):
+    output = run([sys.executable, "-m", "fetiocp", "demo", name, "--output", tmp_path], ranks=2)
+    check(name, output, tmp_path)
+
+
+def test_a_copied_demo_finds_its_mesh(tmp_path):
+    assert cli.main(["demo", "elasticity", "--copy", str(tmp_path / "my work")]) == 0
+    output = run([sys.executable, "my work/demos/elasticity.py"], cwd=tmp_path)
+    check("elasticity", output, tmp_path)
