@@ -1,5 +1,29 @@
 """PDE-constrained optimization on FEniCSx, by domain decomposition."""
 
+import fetiocp._startup  # noqa: F401  (starts MPI before anything else loads)
+from fetiocp.decomposition.decomposition import Decomposition, decompose
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError
+from fetiocp.meshes import Domain, box, interval, read_mesh, rectangle
+from fetiocp.methods.direct import Direct
+from fetiocp.methods.fetidp import FETIDP
+from fetiocp.methods.solve import solve
+from fetiocp.problems.problem import Problem
+from fetiocp.results.result import Result
 
-__all__ = ["ConvergenceError", "FetiocpError", "InputError"]
+__all__ = [
+    "FETIDP",
+    "ConvergenceError",
+    "Decomposition",
+    "Direct",
+    "Domain",
+    "FetiocpError",
+    "InputError",
+    "Problem",
+    "Result",
+    "box",
+    "decompose",
+    "interval",
+    "read_mesh",
+    "rectangle",
+    "solve",
+]

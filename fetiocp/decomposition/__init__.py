@@ -1,0 +1,1 @@
+"""Partitions, interface markers, submeshes and torn assembly."""

@@ -1,0 +1,1 @@
+"""The optimizers: one module for each method, and the choice among them."""

@@ -1,0 +1,1 @@
+"""Problems written in UFL, and everything that differentiation derives from them."""

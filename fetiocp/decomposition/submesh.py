@@ -1,0 +1,76 @@
+"""One subdomain as a DOLFINx mesh of its own."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, create_submesh, meshtags
+
+from fetiocp.errors import InputError
+from fetiocp.meshes import Domain
+from fetiocp.parallel import Indices, anywhere
+from fetiocp.problems.integrals import Regions
+
+
+class Submesh(Mesh):  # type: ignore[misc]
+    """A DOLFINx submesh, spread over the ranks as its parent is.
+
+    Attributes:
+        cell_tags, facet_tags: The parent's tags here, or None where it has none.
+        interface_tags: The decomposition's interface markers on this subdomain's boundary.
+        domain: The submesh with the parent's groups, as a `Domain`.
+        parent: The parent's `Domain`.
+        parent_cells: The parent's cell for each local cell.
+        entity_map: For `fem.form(..., entity_maps=[...])`.
+    """
+
+    def __init__(self, parent: Domain, cells: Indices, interface_tags: MeshTags) -> None:
+        dim = parent.mesh.topology.dim
+        mesh, self.entity_map, _, _ = create_submesh(parent.mesh, dim, cells)
+        super().__init__(mesh._cpp_object, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+        self.topology.create_connectivity(dim - 1, dim)
+        cell_map = self.topology.index_map(dim)
+        local = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+        self.parent = parent
+        self.parent_cells = self.entity_map.sub_topology_to_topology(local, False)
+        self.cell_tags, self.facet_tags, self.interface_tags = (
+            self._inherit(tags) for tags in (parent.cell_tags, parent.facet_tags, interface_tags)
+        )
+        self.domain = Domain(self, self.cell_tags, self.facet_tags, tables=parent.tables())
+        self.regions = {"cell": Regions(), "exterior_facet": Regions()}
+
+    @property
+    def mesh(self) -> Mesh:
+        """The submesh itself, so that it reads like a `Domain`."""
+        return self
+
+    def interface(self, *markers: int) -> ufl.Measure:
+        """The measure on these interface markers, or on all. It adds to `problem.on`'s forms."""
+        tags, kind = self.interface_tags, "exterior_facet"
+        facets = tags.indices[np.isin(tags.values, markers)] if markers else tags.indices
+        if markers and not anywhere(self.comm, len(facets)):
+            raise InputError(
+                f"This submesh has no interface marker {markers}. "
+                "Decomposition.interfaces lists the markers of all pairs of neighbours."
+            )
+        entities = fem.compute_integration_domains(fem.IntegralType[kind], self.topology, facets)
+        return ufl.Measure(kind, self, self.region(kind, entities), None, self.regions[kind])
+
+    def region(self, kind: str, entities: Indices) -> int:
+        """Enter integration entities in the table that this submesh's forms share."""
+        table = self.regions[kind]
+        table.append((len(table), entities))
+        return len(table) - 1
+
+    def _inherit(self, tags: MeshTags | None) -> MeshTags | None:
+        if tags is None:
+            return None
+        parents, dim = self.parent_cells, self.topology.dim
+        if tags.dim < dim:  # a cell lists its facets in the same order in both meshes
+            here, there = (m.topology.connectivity(dim, dim - 1) for m in (self, self.parent.mesh))
+            width = there.offsets[1] if there.num_nodes else 1
+            parents = np.zeros(here.array.max(initial=-1) + 1, np.int32)
+            parents[here.array] = there.array.reshape(-1, width)[self.parent_cells].ravel()
+        tagged = np.flatnonzero(np.isin(parents, tags.indices))
+        order = np.argsort(tags.indices)
+        values = tags.values[order[np.searchsorted(tags.indices, parents[tagged], sorter=order)]]
+        return meshtags(self, tags.dim, tagged, values)

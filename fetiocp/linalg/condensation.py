@@ -1,0 +1,86 @@
+"""Eliminates controls whose dofs are coupled only within a cell."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.exchange import starts
+from fetiocp.parallel import Mask, anywhere
+
+
+def block_inverse(matrix: sp.csr_array, keep: Mask) -> sp.csr_array | None:
+    """Invert a matrix of small blocks on the dofs `keep`. None unless it is positive definite."""
+    diagonal = matrix.diagonal()
+    if np.any(diagonal[keep] <= 0):
+        return None
+    if matrix.nnz == np.count_nonzero(diagonal):
+        return sp.diags_array(reciprocal(diagonal * keep), format="csr")
+    from scipy.sparse.csgraph import connected_components
+
+    dofs = np.flatnonzero(keep)
+    entries = matrix[dofs][:, dofs].tocoo()
+    _, label = connected_components(entries, directed=False)
+    sizes, order = np.bincount(label), np.argsort(label, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order)) - starts(sizes)[label[order]]
+    width = sizes.max(initial=1)
+    dense = np.tile(np.eye(width), (len(sizes), 1, 1))
+    dense[label[entries.row], place[entries.row], place[entries.col]] = entries.data
+    try:
+        root = np.linalg.cholesky(dense)
+    except np.linalg.LinAlgError:
+        return None
+    if np.any(np.einsum("bii->bi", root) ** 2 < 1e-12 * np.einsum("bii->bi", dense)):
+        return None
+    members = np.full((len(sizes), width), -1)
+    members[label, place] = dofs
+    rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None, :])
+    real = (rows >= 0) & (columns >= 0)
+    return sp.csr_array((np.linalg.inv(dense)[real], (rows[real], columns[real])), matrix.shape)
+
+
+class Condensation:
+    """The Schur complement `matrix` that is left when the `cellwise` fields are eliminated.
+
+    A field whose diagonal block is not positive definite stays in the system.
+    """
+
+    def __init__(self, matrix: BlockMatrix, free: Masks, cellwise: list[int]) -> None:
+        self._steps: list[tuple[int, BlockMatrix]] = []
+        self.free = dict(free)
+        for k in cellwise:
+            scatter, block = matrix.scatters[k], matrix.local(k, k)
+            if block is None or anywhere(matrix.comm, free[k] & (matrix.diagonal(k, k) <= 0)):
+                continue
+            inverse = block_inverse(block, scatter.spread(free[k]) & (block.diagonal() != 0))
+            if anywhere(matrix.comm, inverse is None):
+                continue
+            del self.free[k]
+            coupled = {i: b for i in self.free if (b := matrix.local(k, i)) is not None}
+            solved = {i: inverse @ -coupling for i, coupling in coupled.items()}
+            updates = {
+                (i, j): coupled[i].T.tocsr() @ solved[j] for i in coupled for j in coupled if i >= j
+            }
+            own = {key: block for key, block in matrix.blocks.items() if k in key}
+            rest = {key: block for key, block in matrix.blocks.items() if k not in key}
+            self._steps.append((k, BlockMatrix(own | {(k, k): inverse}, matrix.scatters)))
+            matrix = BlockMatrix(rest, matrix.scatters).plus(updates)
+        self.matrix = matrix
+
+    def reduce(self, rhs: Fields) -> Fields:
+        """The right-hand side of the Schur complement, with what `recover` needs of the rest."""
+        rhs, done = dict(rhs), set()
+        for k, step in self._steps:
+            done.add(k)
+            if anywhere(step.comm, rhs[k]):
+                solved = {k: step.row(k, {k: rhs[k]})}
+                for i in sorted(rhs.keys() - done):
+                    rhs[i] = rhs[i] - step.row(i, solved)
+        return rhs
+
+    def recover(self, x: Fields, reduced: Fields) -> Fields:
+        """Complete a solution of the Schur complement, given what `reduce` returned."""
+        x = dict(x)
+        for k, step in reversed(self._steps):
+            x[k] = step.row(k, {k: reduced[k] - step.row(k, x)})
+        return x

@@ -1,0 +1,82 @@
+"""The C kernels of this folder, compiled for the machine at first use and then cached."""
+
+import fcntl
+import functools
+import hashlib
+import importlib.util
+import os
+import platform
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fetiocp.errors import FetiocpError
+
+_HERE = Path(__file__).parent
+_FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-ffp-contract=fast"]
+_C_TYPES = {"float64": "double", "float32": "float", "int32": "int32_t", "int64": "int64_t"}
+
+
+@functools.cache
+def load() -> Any:
+    """Return the compiled module, with cffi's `ffi` and `lib`. Not collective."""
+    digest = hashlib.sha256(_processor().encode() + " ".join(_FLAGS).encode())
+    for source in sorted(_HERE.glob("*.[ch]")):
+        digest.update(source.read_bytes())
+    name = f"fetiocp_kernels_{digest.hexdigest()[:16]}"
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fetiocp"
+    path = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    if not path.exists():
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with open(folder / "lock", "w") as lock:
+                fcntl.lockf(lock, fcntl.LOCK_EX)
+                if not path.exists():
+                    _build(name, path)
+        except OSError as error:
+            raise FetiocpError(
+                f"The compiled kernels cannot be stored in {folder}: {error}. "
+                "Set XDG_CACHE_HOME to a folder that you can write to."
+            ) from error
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def pointer(array: np.ndarray) -> Any:
+    """A typed C pointer to a contiguous array, which it keeps alive."""
+    return load().ffi.from_buffer(_C_TYPES[array.dtype.name] + "[]", array)
+
+
+def _processor() -> str:
+    """What tells processors apart, since a home folder may serve a cluster of several kinds."""
+    try:
+        with open("/proc/cpuinfo") as info:
+            return next((line for line in info if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.processor()
+
+
+def _build(name: str, path: Path) -> None:
+    import cffi
+
+    sources = "".join(f'#include "{source}"\n' for source in sorted(_HERE.glob("*.c")))
+    for tuning in (["-march=native"], []):
+        builder = cffi.FFI()
+        builder.cdef((_HERE / "api.h").read_text())
+        builder.set_source(name, sources, extra_compile_args=_FLAGS + tuning)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            try:
+                os.replace(builder.compile(tmpdir=scratch), path)
+                return
+            except cffi.VerificationError as error:
+                failure = error
+    raise FetiocpError(
+        f"The kernels did not compile ({failure}). "
+        "Install a C compiler and Python's headers (on Debian: gcc python3-dev)."
+    )

@@ -1,0 +1,188 @@
+/* The one dense operation behind all local solves. Sweeping the leading block of
+
+       [ A  B' ]     gives     [ -inv(A)       .          ]
+       [ B  D  ]               [ B inv(A)  D - B inv(A) B' ].
+
+   A state dof and its adjoint are `tied` into one 2 x 2 pivot [m a; a -c], whose determinant
+   -(mc + aa) cannot cancel. So no pivot search is needed. LAPACK's symmetric indefinite routines
+   search, and run far below the processor's peak at these sizes. */
+#include "internal.h"
+
+enum { PANEL = 32, WIDE = 40 };
+
+typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
+
+static Dense dense_zero(int n) {
+    size_t ld = (size_t)(n + LANES - 1) / LANES * LANES;
+    ld += ld % 128 ? 0 : LANES; /* a power of two would map all columns to one cache set */
+    Dense m = {n, ld, aligned_alloc(64, (ld * ld + 8) / 8 * 64)};
+    for (size_t j = 0; m.a && j < ld; j++) {
+        size_t top = j / LANES * LANES;
+        memset(m.a + j * ld + top, 0, (ld - top) * sizeof(double));
+    }
+    return m;
+}
+
+static void note(Pivots *record, double magnitude, int negative) {
+    if (!(magnitude >= record->smallest)) record->smallest = isnan(magnitude) ? 0 : magnitude;
+    record->negative += negative;
+}
+
+/* Sweep all of the small full matrix p, which becomes minus its inverse. */
+static void sweep_panel(double p[WIDE][WIDE], int n, const char *tied, Pivots *record) {
+    int vectors = (n + LANES - 1) / LANES;
+    for (int k = 0, l; k < n; k = l + 1) {
+        l = k + (k + 1 < n && tied[k + 1]);
+        double kk = 1 / p[k][k], kl = 0, ll = 0;
+        if (l == k) {
+            note(record, fabs(p[k][k]), p[k][k] < 0);
+        } else {
+            double det = p[k][k] * p[l][l] - p[k][l] * p[k][l];
+            double size = fabs(p[k][k]) + fabs(p[l][l]) + fabs(p[k][l]);
+            note(record, fabs(det) / size, det < 0 ? 1 : 2 * (p[k][k] < 0));
+            kk = p[l][l] / det, kl = -p[k][l] / det, ll = p[k][k] / det;
+        }
+        Vector u[WIDE / LANES], v[WIDE / LANES];
+        for (int i = 0; i < vectors; i++) {
+            u[i] = kk * ((Vector *)p[k])[i] + kl * ((Vector *)p[l])[i];
+            v[i] = kl * ((Vector *)p[k])[i] + ll * ((Vector *)p[l])[i];
+        }
+        for (int j = 0; j < n; j++) {
+            double a = p[j][k], b = p[j][l];
+            for (int i = 0; i < vectors; i++) ((Vector *)p[j])[i] -= a * u[i] + b * v[i];
+        }
+        for (int j = 0; j < n; j++) {
+            p[j][l] = p[l][j] = v[j / LANES][j % LANES];
+            p[j][k] = p[k][j] = u[j / LANES][j % LANES];
+        }
+        p[l][l] = -ll, p[k][l] = p[l][k] = -kl, p[k][k] = -kk;
+    }
+}
+
+/* out -= w c' on `tiles` stacked tiles of LANES x LANES. Entry (i, k) of a tile of w is w[k][i]. */
+static inline __attribute__((always_inline)) void
+subtract_tiles(int tiles, int depth, const Vector *w, const double *c, size_t c_step, double *out,
+               size_t ld) {
+    Vector sum[3][LANES] = {0};
+    for (int k = 0; k < depth; k++)
+        for (int j = 0; j < LANES; j++)
+            for (int t = 0; t < tiles; t++) sum[t][j] += w[t * depth + k] * c[k * c_step + j];
+    for (int j = 0; j < LANES; j++)
+        for (int t = 0; t < tiles; t++) ((Vector *)(out + j * ld))[t] -= sum[t][j];
+}
+
+/* m -= w c' in the lower triangle, in strips of rows that keep w in the cache. */
+static void subtract_product(Dense m, int depth, const Vector *w, const Vector *c) {
+    int tiles = (m.n + LANES - 1) / LANES, strip = 768 / LANES;
+    for (int top = 0; top < tiles; top += strip) {
+        int end = top + strip < tiles ? top + strip : tiles;
+        for (int j = 0; j < end; j++) {
+            const double *right = (const double *)(c + (size_t)j * depth);
+            double *out = m.a + j * LANES * m.ld;
+            int i = j > top ? j : top;
+            for (; i + 3 <= end; i += 3)
+                subtract_tiles(3, depth, w + i * depth, right, LANES, out + i * LANES, m.ld);
+            if (i + 2 == end)
+                subtract_tiles(2, depth, w + i * depth, right, LANES, out + i * LANES, m.ld);
+            if (i + 1 == end)
+                subtract_tiles(1, depth, w + i * depth, right, LANES, out + i * LANES, m.ld);
+        }
+    }
+}
+
+static int sweep(Dense m, int pivots, const char *tied, Pivots *record) {
+    int tiles = (m.n + LANES - 1) / LANES;
+    Vector *c = aligned_alloc(64, (2 * (size_t)tiles + 1) * WIDE * sizeof(Vector));
+    if (!c) return -1;
+    Vector *w = c + (size_t)tiles * WIDE;
+    for (int first = 0, depth; first < pivots; first += depth) {
+        depth = pivots - first < PANEL ? pivots - first : PANEL;
+        depth += first + depth < pivots && tied[first + depth];
+        double p[WIDE][WIDE] __attribute__((aligned(64)));
+        double *panel = m.a + first * m.ld;
+        memset(p, 0, depth * sizeof p[0]);
+        for (int k = 0; k < depth; k++)
+            for (int i = k; i < depth; i++) p[k][i] = p[i][k] = panel[k * m.ld + first + i];
+        sweep_panel(p, depth, tied + first, record);
+
+        /* c is the panel's whole columns, and w = c inv(pivot block) = -c p. */
+        for (int t = 0; t < tiles; t++) {
+            Vector *tile = c + t * depth;
+            for (int k = 0; k < depth && (t + 1) * LANES > first; k++)
+                tile[k] = ((Vector *)(panel + k * m.ld))[t];
+            for (int i = t * LANES; i < (t + 1) * LANES && i < first + depth; i++)
+                for (int k = 0; k < depth; k++)
+                    tile[k][i % LANES] = i < first ? m.a[i * m.ld + first + k] : 0;
+            for (int k = 0; k < depth; k += LANES) {
+                memset(w + t * depth + k, 0, LANES * sizeof(Vector));
+                subtract_tiles(1, depth, tile, &p[0][k], WIDE, (double *)(w + t * depth + k), LANES);
+            }
+        }
+        subtract_product(m, depth, w, c);
+
+        for (int t = first / LANES; t < tiles; t++)
+            for (int k = 0; k < depth; k++) ((Vector *)(panel + k * m.ld))[t] = w[t * depth + k];
+        for (int i = 0; i < first; i++)
+            for (int k = 0; k < depth; k++)
+                m.a[i * m.ld + first + k] = w[i / LANES * depth + k][i % LANES];
+        for (int k = 0; k < depth; k++)
+            memcpy(panel + k * m.ld + first + k, &p[k][k], (depth - k) * sizeof(double));
+    }
+    free(c);
+    return 0;
+}
+
+/* Keep the lower trapezoid of the leading rows x columns, column after column. */
+static double *pack(Factors *factors, Dense m, int rows, int columns) {
+    size_t size = (size_t)columns * (2 * rows - columns + 1) / 2;
+    double *packed = keep(factors, size * sizeof(double)), *next = packed;
+    for (int j = 0; packed && j < columns; next += rows - j++)
+        memcpy(next, m.a + j * m.ld + j, (rows - j) * sizeof(double));
+    return packed;
+}
+
+/* y += A x for a packed symmetric A, each of whose columns is followed by `rows_below` others. */
+static void symmetric_product(int n, int rows_below, const double *columns,
+                              const double *restrict x, double *restrict y) {
+    for (int j = 0; j < n; columns += n + rows_below - j++) {
+        const double *restrict column = columns - j;
+        double sum = column[j] * x[j], factor = x[j];
+#pragma omp simd reduction(+ : sum)
+        for (int i = j + 1; i < n; i++) {
+            y[i] += column[i] * factor;
+            sum += column[i] * x[i];
+        }
+        y[j] += sum;
+    }
+}
+
+int packed_invert(int32_t count, const int32_t *size, const int32_t *channels, double *values,
+                  Pivots *pivots) {
+    for (int g = 0; g < count; g++) {
+        int n = size[g], failed;
+        Dense m = dense_zero(n);
+        char *tied = malloc(n + 1);
+        if (!(failed = !m.a || !tied)) {
+            const double *next = values;
+            for (int j = 0; j < n; next += n - j++) {
+                tied[j] = j % channels[g] > 0;
+                memcpy(m.a + j * m.ld + j, next, (n - j) * sizeof(double));
+            }
+            failed = sweep(m, n, tied, pivots);
+            for (int j = 0; j < n; j++)
+                for (int i = j; i < n; i++) *values++ = -m.a[j * m.ld + i];
+        }
+        free(m.a), free(tied);
+        if (failed) return -1;
+    }
+    return 0;
+}
+
+void packed_product(int32_t count, const int32_t *size, const double *values, const double *x,
+                    double *y) {
+    for (int g = 0; g < count; g++) {
+        size_t n = size[g];
+        symmetric_product(n, 0, values, x, y);
+        values += n * (n + 1) / 2, x += n, y += n;
+    }
+}

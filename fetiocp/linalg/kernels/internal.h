@@ -1,0 +1,69 @@
+/* What the kernels share. They are compiled as one unit. Functions that return int give 0, or
+   -1 when memory ran out. */
+#ifndef FETIOCP_INTERNAL_H
+#define FETIOCP_INTERNAL_H
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "api.h"
+
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+/* A symmetric matrix: its lower triangle by columns, padded to whole vectors. */
+typedef struct {
+    int n;
+    size_t ld;
+    double *a;
+} Dense;
+
+/* A swept front: `pivots` packed columns, whose rows are the pivots and then `border`. */
+typedef struct {
+    int first, pivots, border_size;
+    int32_t *border;
+    double *columns;
+} Front;
+
+typedef struct {
+    int interior, interface, dual, front_count, glob_count;
+    int32_t *unknowns; /* in the order of elimination, the interface last */
+    Front *fronts;
+    int32_t *glob_dual; /* the number of dual unknowns in each glob */
+    double *schur;      /* packed: the dual block of the Schur complement */
+    double *swept;      /* packed: the Schur complement, swept on the dual unknowns */
+} Subdomain;
+
+typedef struct Chunk {
+    struct Chunk *next;
+    size_t size, used;
+} Chunk;
+
+struct Factors {
+    int count;
+    Subdomain *subdomains;
+    Chunk *chunks;
+    double *work; /* three vectors of the largest subdomain's size */
+    size_t work_size;
+};
+
+static void *keep(Factors *factors, size_t bytes);
+static void forget(Factors *factors);
+
+static Dense dense_zero(int n);
+static int sweep(Dense m, int pivots, const char *tied, Pivots *record);
+static double *pack(Factors *factors, Dense m, int rows, int columns);
+static void symmetric_product(int n, int rows_below, const double *columns, const double *x,
+                              double *y);
+
+static int condense(Factors *factors, Subdomain *s, int index, const Torn *matrix,
+                    const double *scale, int32_t *position, Dense *schur, Pivots *record);
+
+#endif

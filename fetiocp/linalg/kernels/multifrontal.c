@@ -1,0 +1,182 @@
+/* Condenses one subdomain onto its interface, front by front in the order of the dissection. */
+#include "internal.h"
+
+typedef struct {
+    int32_t row, column;
+    double value;
+} Entry;
+
+/* The scaled lower triangle of a subdomain's matrix, and the fronts that wait to be added up. */
+typedef struct {
+    size_t *starts; /* of each front's entries */
+    Entry *entries;
+    int32_t *front_of, *slot, *border, *child, *sibling;
+    char *tied;
+    Dense *pending;
+} Elimination;
+
+#define FOR_INTERIOR_UNKNOWNS(matrix, s, scale)                                                  \
+    for (const Group *group = matrix->groups; group < matrix->groups + matrix->group_count;      \
+         group++)                                                                                \
+        for (int node = group->first_node[s], width = group->components * group->channels;       \
+             node < group->first_node[s + 1]; node++)                                            \
+            for (int64_t k = 0, unknown = group->offset + (int64_t)node * width; k < width;      \
+                 k++, unknown++)                                                                 \
+                if (group->front[node] >= 0 && scale[unknown] != 0)
+
+/* Number the interior by fronts. On entry s->unknowns is the interface. */
+static int number(Factors *factors, Subdomain *s, int index, const Torn *matrix,
+                  const double *scale, int32_t *position, Elimination *e) {
+    s->interior = s->front_count = 0;
+    FOR_INTERIOR_UNKNOWNS(matrix, index, scale) {
+        s->interior++;
+        if (group->front[node] >= s->front_count) s->front_count = group->front[node] + 1;
+    }
+    size_t n = s->interior + s->interface, fronts = s->front_count;
+    int32_t *unknowns = keep(factors, n * sizeof(int32_t));
+    s->fronts = keep(factors, (fronts + 1) * sizeof(Front));
+    e->front_of = malloc((3 * n + 2 * fronts + 2) * sizeof(int32_t));
+    e->tied = malloc(n + 1);
+    e->starts = calloc(fronts + 2, sizeof(size_t));
+    e->pending = calloc(fronts + 1, sizeof(Dense));
+    if (!unknowns || !s->fronts || !e->front_of || !e->tied || !e->starts || !e->pending) return -1;
+    e->slot = e->front_of + n, e->border = e->slot + n;
+    e->child = e->border + n, e->sibling = e->child + fronts + 1;
+    memset(e->slot, -1, (2 * n + 2 * fronts + 2) * sizeof(int32_t));
+
+    memset(s->fronts, 0, (fronts + 1) * sizeof(Front));
+    FOR_INTERIOR_UNKNOWNS(matrix, index, scale) s->fronts[group->front[node] + 1].first++;
+    for (size_t f = 0; f < fronts; f++) s->fronts[f + 1].first += s->fronts[f].first;
+    FOR_INTERIOR_UNKNOWNS(matrix, index, scale) {
+        Front *front = s->fronts + group->front[node];
+        int i = front->first + front->pivots++;
+        unknowns[i] = unknown, e->front_of[i] = group->front[node];
+        e->tied[i] = k % group->channels > 0;
+    }
+    s->fronts[fronts].pivots = s->interface;
+    memcpy(unknowns + s->interior, s->unknowns, s->interface * sizeof(int32_t));
+    s->unknowns = unknowns;
+    for (size_t i = s->interior; i < n; i++) e->front_of[i] = fronts;
+    for (size_t i = 0; i < n; i++) position[unknowns[i]] = i;
+    return 0;
+}
+
+/* Count the entries of each front or, once there is room, enter them. */
+static void sort_entries(Elimination *e, int index, const Torn *matrix, const double *scale,
+                         const int32_t *position) {
+    for (const Block *b = matrix->blocks; b < matrix->blocks + matrix->block_count; b++) {
+        const Group *rows = matrix->groups + b->row_group;
+        const Group *columns = matrix->groups + b->column_group;
+        int diagonal = rows == columns && b->row_channel == b->column_channel;
+        int64_t offset = columns->offset + b->column_channel, stride = columns->channels;
+        for (int row = rows->first_node[index] * rows->components;
+             row < rows->first_node[index + 1] * rows->components; row++) {
+            int64_t left = rows->offset + (int64_t)row * rows->channels + b->row_channel;
+            if (scale[left] == 0) continue;
+            for (int k = b->starts[row], i = position[left]; k < b->starts[row + 1]; k++) {
+                if (diagonal && b->columns[k] > row) continue;
+                int64_t right = offset + b->columns[k] * stride;
+                if (scale[right] == 0) continue;
+                int j = position[right], low = i < j ? i : j;
+                size_t *start = e->starts + e->front_of[low];
+                if (!e->entries)
+                    ++*start;
+                else
+                    e->entries[--*start] =
+                        (Entry){i + j - low, low, b->values[k] * scale[left] * scale[right]};
+            }
+        }
+    }
+}
+
+static int ascending(const void *a, const void *b) { return *(int32_t *)a - *(int32_t *)b; }
+
+/* Find the later unknowns that front f is coupled to, in ascending order. */
+static int find_border(Factors *factors, Subdomain *s, int f, Elimination *e) {
+    Front *front = s->fronts + f;
+    int end = front->first + front->pivots, size = 0, mark = -2 - f, n = s->interior + s->interface;
+    for (size_t k = e->starts[f]; k < e->starts[f + 1]; k++) {
+        int i = e->entries[k].row;
+        if (i >= end && e->slot[i] != mark) e->slot[e->border[size++] = i] = mark;
+    }
+    for (int c = e->child[f]; c >= 0; c = e->sibling[c])
+        for (int k = 0; k < s->fronts[c].border_size; k++) {
+            int i = s->fronts[c].border[k];
+            if (i >= end && e->slot[i] != mark) e->slot[e->border[size++] = i] = mark;
+        }
+    if (n - end > 64 * size)
+        qsort(e->border, size, sizeof(int32_t), ascending);
+    else
+        for (int i = end, k = 0; k < size; i++) e->border[k] = i, k += e->slot[i] == mark;
+    front->border_size = size;
+    if (!(front->border = keep(factors, size * sizeof(int32_t)))) return -1;
+    memcpy(front->border, e->border, size * sizeof(int32_t));
+    return 0;
+}
+
+/* Add up front f from the matrix and from what its children left. */
+static Dense assemble_front(const Subdomain *s, int f, Elimination *e) {
+    const Front *front = s->fronts + f;
+    Dense m = dense_zero(front->pivots + front->border_size);
+    if (!m.a) return m;
+    for (int i = 0; i < front->pivots; i++) e->slot[front->first + i] = i;
+    for (int i = 0; i < front->border_size; i++) e->slot[front->border[i]] = front->pivots + i;
+    for (const Entry *k = e->entries + e->starts[f]; k < e->entries + e->starts[f + 1]; k++)
+        m.a[e->slot[k->column] * m.ld + e->slot[k->row]] += k->value;
+    for (int c = e->child[f]; c >= 0; c = e->sibling[c]) {
+        const Front *child = s->fronts + c;
+        Dense *update = e->pending + c;
+        int32_t *restrict to = e->border;
+        int size = child->border_size;
+        for (int i = 0; i < size; i++) to[i] = e->slot[child->border[i]];
+        for (int j = 0; j < size; j++) {
+            const double *restrict from = update->a + (child->pivots + j) * update->ld;
+            double *restrict column = m.a + to[j] * m.ld;
+            from += child->pivots;
+            int i = j;
+            for (; i < size && (size - i) % 4; i++) column[to[i]] += from[i];
+            for (; i < size; i += 4)
+                if (to[i + 3] == to[i] + 3) {
+                    double *restrict run = column + to[i];
+                    for (int k = 0; k < 4; k++) run[k] += from[i + k];
+                } else {
+                    for (int k = i; k < i + 4; k++) column[to[k]] += from[k];
+                }
+        }
+        free(update->a), update->a = NULL;
+    }
+    return m;
+}
+
+static int eliminate(Factors *factors, Subdomain *s, Elimination *e, Pivots *record) {
+    for (int f = 0; f < s->front_count; f++) {
+        Front *front = s->fronts + f;
+        if (find_border(factors, s, f, e)) return -1;
+        Dense m = e->pending[f] = assemble_front(s, f, e);
+        if (!m.a || sweep(m, front->pivots, e->tied + front->first, record)) return -1;
+        if (!(front->columns = pack(factors, m, m.n, front->pivots))) return -1;
+        if (front->border_size) {
+            int parent = e->front_of[front->border[0]];
+            e->sibling[f] = e->child[parent], e->child[parent] = f;
+        }
+    }
+    return 0;
+}
+
+static int condense(Factors *factors, Subdomain *s, int index, const Torn *matrix,
+                    const double *scale, int32_t *position, Dense *schur, Pivots *record) {
+    Elimination e = {0};
+    schur->a = NULL;
+    if (!number(factors, s, index, matrix, scale, position, &e)) {
+        sort_entries(&e, index, matrix, scale, position);
+        for (int f = 0; f <= s->front_count; f++) e.starts[f + 1] += e.starts[f];
+        e.entries = malloc((e.starts[s->front_count + 1] + 1) * sizeof(Entry));
+    }
+    if (e.entries) {
+        sort_entries(&e, index, matrix, scale, position);
+        if (!eliminate(factors, s, &e, record)) *schur = assemble_front(s, s->front_count, &e);
+        for (int f = 0; f < s->front_count; f++) free(e.pending[f].a);
+    }
+    free(e.starts), free(e.entries), free(e.front_of), free(e.tied), free(e.pending);
+    return schur->a ? 0 : -1;
+}

@@ -1,0 +1,135 @@
+"""PETSc's Krylov methods on plain arrays, with the symmetric QMR that PETSc lacks."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from fetiocp.errors import ConvergenceError
+from fetiocp.parallel import Array
+
+type Operator = Callable[[Array], Array]
+
+_REASONS = {
+    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "reached its limit of iterations",
+    PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN: "broke down",
+    PETSc.KSP.ConvergedReason.DIVERGED_DTOL: "diverged",
+    PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: "met a value that is not finite",
+}
+
+
+class KrylovError(ConvergenceError):
+    """A Krylov method stopped early. `result` is the last iterate of whoever raised it."""
+
+
+class _Shell:
+    """A function of arrays, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Operator) -> None:
+        self._function = function
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._function(x.array_r)
+
+    apply = mult
+
+
+class _SymmetricQMR:
+    """QMR for a symmetric matrix and a symmetric preconditioner, both indefinite.
+
+    After Freund and Nachtigal, "A new Krylov-subspace method for symmetric indefinite linear
+    systems": the CG recurrence, smoothed to quasi-minimize the preconditioned residual.
+    """
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        matrix, pc = ksp.getOperators()[0], ksp.getPC()
+        r, z, product, iterate = b.copy(), b.duplicate(), b.duplicate(), b.duplicate()
+        pc.apply(r, z)
+        direction, smoothed = z.copy(), z.copy()
+        x.zeroEntries()
+        iterate.zeroEntries()
+        rho, tau2 = r.dot(z), z.dot(z)
+        for iteration in range(ksp.max_it + 1):
+            size = smoothed.norm()
+            ksp.setIterationNumber(iteration)
+            ksp.monitor(iteration, size)
+            reason = ksp.callConvergenceTest(iteration, size)
+            if reason or iteration == ksp.max_it:
+                break
+            matrix.mult(direction, product)
+            curvature = direction.dot(product)
+            if curvature == 0 or rho == 0:
+                reason = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
+                break
+            iterate.axpy(rho / curvature, direction)
+            r.axpy(-rho / curvature, product)
+            pc.apply(r, z)
+            weight = tau2 / (tau2 + z.dot(z))
+            tau2 = weight * z.dot(z)
+            x.axpby(weight, 1 - weight, iterate)
+            smoothed.axpby(weight, 1 - weight, z)
+            rho, previous = r.dot(z), rho
+            direction.aypx(rho / previous, z)
+        ksp.setConvergedReason(reason or PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+        for vector in (r, z, product, iterate, direction, smoothed):
+            vector.destroy()
+
+
+def krylov_solve(
+    comm: MPI.Comm,
+    operator: Operator,
+    preconditioner: Operator,
+    rhs: Array,
+    *,
+    method: str,
+    rtol: float,
+    max_iterations: int,
+    atol: float = 0.0,
+    restart: int | None = None,
+    monitor: Callable[[float], None] | None = None,
+) -> Array:
+    """Solve from zero, by "qmr" or a PETSc method. `monitor` gets each relative residual.
+
+    GMRES and QMR measure the preconditioned residual, and "fgmres" the true one.
+    """
+    size = (len(rhs), None)
+    matrix = PETSc.Mat().createPython((size, size), _Shell(operator), comm=comm)
+    matrix.setUp()
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    if method == "qmr":
+        ksp.setType("python")
+        ksp.setPythonContext(_SymmetricQMR())
+    else:
+        ksp.setType(method)
+        ksp.setGMRESRestart(restart or min(max(max_iterations, 1), 1000))
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(_Shell(preconditioner))
+    ksp.setTolerances(rtol=rtol, atol=max(atol, 1e-300), divtol=1e30, max_it=max_iterations)
+    sizes: list[float] = []
+
+    def record(_: Any, iteration: int, residual: float) -> None:
+        if iteration == len(sizes):  # a restart reports its iteration twice
+            sizes.append(residual)
+            if iteration and monitor:
+                monitor(residual / sizes[0])
+
+    ksp.setMonitor(record)
+    x, b = matrix.createVecs()
+    b.array[:] = rhs
+    ksp.solve(b, x)
+    solution, reason = np.array(x.array_r), ksp.getConvergedReason()
+    for thing in (ksp, matrix, x, b):
+        thing.destroy()
+    if reason < 0:
+        words = _REASONS.get(reason, f"failed with PETSc's reason {reason}")
+        reached = sizes[-1] / sizes[0] if sizes else np.nan
+        raise KrylovError(
+            f"{method.upper()} {words} at iteration {max(len(sizes) - 1, 0)}, with the residual "
+            f"at {reached:.1e} of its start where {rtol:.1e} was asked.",
+            solution,
+        )
+    return solution

@@ -1,0 +1,125 @@
+"""Parallel sparse factorization by MUMPS, with a test for singularity."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from fetiocp.errors import FetiocpError, SingularError
+from fetiocp.linalg.exchange import Post
+from fetiocp.parallel import Array, Indices, anywhere, norm
+
+_WORKSPACE_CODES = (-8, -9, -14, -15, -17, -20)
+_SINGULAR_CODES = (-6, -10)
+
+
+def gather_rows(
+    comm: MPI.Comm, bounds: Indices, rows: Indices, columns: Indices, values: Array
+) -> sp.csr_array:
+    """Sum entries, in global numbers, into the rows `bounds[rank]` up to `bounds[rank + 1]`.
+
+    Every diagonal entry is in the pattern.
+    """
+    first, end = (int(bound) for bound in bounds[comm.rank : comm.rank + 2])
+    own = np.arange(first, end, dtype=rows.dtype)
+    parts = [(rows, columns, values), (own, own, np.zeros(len(own)))]
+    if comm.size > 1:
+        away = (rows < first) | (rows >= end)
+        post = Post(comm, np.searchsorted(bounds, rows[away], side="right") - 1)
+        parts[0] = (rows[~away], columns[~away], values[~away])
+        parts.append((post.send(rows[away]), post.send(columns[away]), post.send(values[away])))
+    rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sp.csr_array((values, (rows - first, columns)), shape=(end - first, int(bounds[-1])))
+
+
+def petsc_csr(rows: sp.csr_array) -> tuple[Indices, Indices, Array]:
+    return (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data,
+    )
+
+
+def petsc_matrix(comm: MPI.Comm, rows: sp.csr_array, block_size: int = 1) -> PETSc.Mat:
+    """The square PETSc matrix of which this rank has `rows`."""
+    size = (rows.shape[0], rows.shape[1])
+    return PETSc.Mat().createAIJ((size, size), block_size, csr=petsc_csr(rows), comm=comm)
+
+
+class Mumps:
+    """Solves with a distributed matrix whose entries are scaled to about one. Collective.
+
+    A matrix whose inverse is larger than `limit` counts as singular. The analysis is kept for as
+    long as the pattern stays.
+    """
+
+    def __init__(self, comm: MPI.Comm, limit: float = 1e14) -> None:
+        self._comm, self._limit = comm, limit
+        self._pattern: tuple[bool, Indices, Indices] | None = None
+        self._pc: PETSc.PC = None
+        self.negative = 0
+        """The number of negative eigenvalues of a symmetric matrix."""
+
+    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
+        """Of a symmetric matrix, `rows` need hold only the upper triangle."""
+        self._empty = rows.shape[1] == 0
+        if self._empty:
+            self.negative = 0
+            return
+        pattern, known = (symmetric, rows.indptr, rows.indices), self._pattern
+        self._pattern = None
+        if anywhere(self._comm, not known or not all(map(np.array_equal, pattern, known))):
+            self._create(rows, symmetric)
+        else:
+            self._matrix.setValuesCSR(*petsc_csr(rows))
+            self._matrix.assemble()
+        self._factorize_numerically(rows, symmetric)
+        if symmetric:
+            self.negative = self._pc.getFactorMatrix().getMumpsInfog(12)
+        probe = np.random.default_rng(self._comm.rank).standard_normal(rows.shape[0])
+        for transpose in (False, not symmetric):
+            probe = self.solve(probe / norm(self._comm, probe), transpose)
+        if not norm(self._comm, probe) < self._limit:
+            raise SingularError("the matrix is singular to working precision")
+        self._pattern = pattern
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        if self._empty:
+            return rhs.copy()
+        self._rhs.array[:] = rhs
+        (self._pc.applyTranspose if transpose else self._pc.apply)(self._rhs, self._solution)
+        return self._solution.array_r.copy()
+
+    def _create(self, rows: sp.csr_array, symmetric: bool, margin: int = 30) -> None:
+        if self._pc is not None:
+            self._pc.destroy()
+            self._matrix.destroy()
+        self._matrix = petsc_matrix(self._comm, rows)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, symmetric)
+        self._solution, self._rhs = self._matrix.createVecs()
+        self._pc = PETSc.PC().create(self._comm)
+        self._pc.setOperators(self._matrix)
+        self._pc.setType("cholesky" if symmetric else "lu")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setFactorSetUpSolverType()
+        factor = self._pc.getFactorMatrix()
+        factor.setMumpsIcntl(13, 1)  # without ScaLAPACK at the root, the inertia is exact
+        factor.setMumpsIcntl(14, margin)
+        factor.setMumpsIcntl(20, 0)  # distributed right-hand sides fail on ranks without rows
+
+    def _factorize_numerically(self, rows: sp.csr_array, symmetric: bool) -> None:
+        for margin in (200, 1000, 10000, 0):
+            self._pc.setUp()
+            code = self._pc.getFactorMatrix().getMumpsInfog(1)
+            if code not in _WORKSPACE_CODES or not margin:
+                break
+            self._create(rows, symmetric, margin)
+        if code in _SINGULAR_CODES:
+            raise SingularError("the matrix is singular")
+        if code < 0:
+            raise FetiocpError(
+                f"MUMPS failed with INFOG(1) = {code}, which most often means too little memory. "
+                "Use more ranks, or an iterative method."
+            )

@@ -1,0 +1,65 @@
+"""FETI-DP on the optimality system.
+
+After Herzog and Rheinbach, "FETI-DP methods for optimal control problems".
+"""
+
+from fetiocp.decomposition.decomposition import Subdomains, checked
+from fetiocp.linalg.fetidp import FetiDpSolver
+from fetiocp.methods.kkt import KKT, solve_quadratic
+from fetiocp.methods.method import Method, Outcome, choice, count, positive, workspace
+from fetiocp.methods.tearing import Tearing
+from fetiocp.problems.assembler import Assembler
+from fetiocp.problems.problem import Problem
+from fetiocp.results.record import Record
+
+
+class FETIDP(Method):
+    """FETI-DP on state and adjoint together, with the Dirichlet preconditioner.
+
+    Args:
+        subdomains: A count, a grid, cell tags or a `Decomposition`. By default, boxes of the
+            size that is fastest.
+        coarse: "vertices" keeps only the corners continuous. "edges", which "auto" stands for,
+            adds the rigid-body averages on edges and faces.
+        scaling: "multiplicity", or "deluxe", which "auto" stands for.
+        krylov: "gmres" or "qmr".
+        rtol: The reduction of the preconditioned residual.
+        max_iterations: The limit on the Krylov iterations of one linear solve.
+    """
+
+    def __init__(
+        self,
+        subdomains: Subdomains | None = None,
+        *,
+        coarse: str = "auto",
+        scaling: str = "auto",
+        krylov: str = "gmres",
+        rtol: float = 1e-10,
+        max_iterations: int = 500,
+    ) -> None:
+        self.subdomains = None if subdomains is None else checked(subdomains)
+        self.coarse = choice("coarse", coarse, "auto", "vertices", "edges")
+        self.scaling = choice("scaling", scaling, "auto", "multiplicity", "deluxe")
+        self.krylov = choice("krylov", krylov, "gmres", "qmr")
+        self.rtol = positive("rtol", rtol, below=1)
+        self.max_iterations = count("max_iterations", max_iterations)
+
+    def _run(self, problem: Problem, record: Record) -> Outcome:
+        system = problem._system
+        averages, deluxe = self.coarse != "vertices", self.scaling != "multiplicity"
+
+        def build() -> tuple[Tearing, FetiDpSolver, KKT]:
+            tearing = Tearing("FETIDP", system.lagrangian, self.subdomains)
+            solver = FetiDpSolver(tearing.partial_system(averages=averages, deluxe=deluxe))
+            return tearing, solver, KKT(system, Assembler(system.lagrangian, tearing.layout), solver)
+
+        with record.timed("decomposition"):
+            key = (FETIDP, self.subdomains, averages, deluxe)
+            tearing, solver, kkt = workspace(problem, key, build)
+        solver.krylov, solver.max_iterations = self.krylov, self.max_iterations
+        solver.monitor = lambda residual: record.step(residual=residual)
+        outcome = solve_quadratic(system, kkt, record, self.rtol, lambda _: None)
+        if outcome.failure:
+            outcome.failure += " Raise max_iterations, use the default coarse space, or try Direct()."
+        outcome.extras["subdomains"] = tearing.decomposition.cell_tags
+        return outcome

@@ -1,0 +1,57 @@
+"""What the decomposition methods share: which problems can be torn, and into what."""
+
+import basix
+from dolfinx import fem
+
+from fetiocp.decomposition.decomposition import Decomposition, Subdomains, decompose
+from fetiocp.decomposition.partition import by_size
+from fetiocp.decomposition.torn import TornLayout
+from fetiocp.errors import InputError
+from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.partial import PartialSystem
+from fetiocp.meshes import domain_of
+from fetiocp.problems.lagrangian import Lagrangian
+
+_NODES_ALONG_A_SUBDOMAIN = {1: 256, 2: 16, 3: 4}
+
+
+def _is_lagrange(V: fem.FunctionSpace) -> bool:
+    element = V.ufl_element()
+    if element.is_mixed or element.is_real or element.has_custom_quadrature:
+        return False
+    return bool(element.element_family == basix.ElementFamily.P)
+
+
+def obstacle(lagrangian: Lagrangian) -> str | None:
+    """Why the problem cannot be torn into subdomains, or None if it can."""
+    V = lagrangian.fields[STATE].function_space
+    if lagrangian.couples_cells:
+        return "its forms have interior-facet terms (dS), which couple neighbouring subdomains"
+    if V.ufl_element().is_mixed:
+        return "its state is mixed, as in a saddle-point problem"
+    if not _is_lagrange(V) or V.ufl_element().discontinuous:
+        return "its state is not in a continuous Lagrange space"
+    if not all(_is_lagrange(lagrangian.fields[i].function_space) for i in lagrangian.controls):
+        return "a control is not in a Lagrange space"
+    return None
+
+
+class Tearing:
+    """A problem's decomposition, with its torn layout. Collective."""
+
+    def __init__(self, method: str, lagrangian: Lagrangian, subdomains: Subdomains | None) -> None:
+        if reason := obstacle(lagrangian):
+            raise InputError(f"{method} cannot tear this problem: {reason}. Solve it with Direct().")
+        self._fields, mesh = lagrangian.fields, lagrangian.mesh
+        if subdomains is None:
+            degree = self._fields[STATE].function_space.ufl_element().degree
+            side = max(_NODES_ALONG_A_SUBDOMAIN[mesh.topology.dim] / degree, 2)
+            subdomains = Decomposition(domain_of(mesh), by_size(mesh, side))
+        self.decomposition = decompose(mesh, subdomains)
+        self.layout = TornLayout(self.decomposition._pieces())
+
+    def partial_system(self, *, averages: bool, deluxe: bool) -> PartialSystem:
+        layout, fields = self.layout, self._fields
+        return PartialSystem(
+            lambda i: layout.nodes(fields[i].function_space), averages=averages, deluxe=deluxe
+        )

@@ -1,0 +1,69 @@
+"""Assembles the second derivatives in a layout, again only where their data have changed."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix
+from fetiocp.parallel import anywhere, largest
+from fetiocp.problems.kernels import Kernel, Watch
+from fetiocp.problems.lagrangian import Lagrangian
+from fetiocp.problems.layout import Layout, assemble_matrix
+
+
+class NotFinite(ArithmeticError):
+    """The forms gave NaN or infinity at the current point. Raised on all ranks."""
+
+
+class Assembler:
+    """A block that has not changed is returned as the same object, so solvers can tell.
+
+    `substitutes` replaces `Function`s in the forms, for fields that live in the layout itself.
+    """
+
+    def __init__(
+        self,
+        lagrangian: Lagrangian,
+        layout: Layout,
+        substitutes: Mapping[fem.Function, fem.Function] | None = None,
+    ) -> None:
+        self._lagrangian, self.layout, self._substitutes = lagrangian, layout, substitutes or {}
+        self.scatters = {i: layout.scatter(f.function_space) for i, f in lagrangian.fields.items()}
+        self._blocks: dict[Hashable, list[Any]] = {}
+        self._hessian: BlockMatrix | None = None
+
+    def block(self, kernel: Kernel) -> sp.csr_array:
+        """This rank's matrix of any bilinear kernel, at the current values. Collective."""
+        mesh = self._lagrangian.mesh
+        if kernel not in self._blocks:
+            watch = Watch(mesh, kernel.ufl_form, substitutes=self._substitutes)
+            self._blocks[kernel] = [self.layout.attach(kernel, self._substitutes), watch, None]
+        form, watch, block = entry = self._blocks[kernel]
+        if watch.changed() or block is None:
+            entry[2] = block = None
+            block = assemble_matrix(form)
+            if anywhere(mesh.comm, not np.isfinite(block.data.sum())):
+                raise NotFinite
+            entry[2] = block
+        return block
+
+    def hessian(self) -> BlockMatrix:
+        blocks = {key: self.block(kernel) for key, kernel in self._lagrangian.hessian.items()}
+        matrix = BlockMatrix(blocks, self.scatters)
+        if self._hessian is None or not matrix.same_as(self._hessian):
+            self._hessian = matrix
+        return self._hessian
+
+    def operator(self) -> sp.csr_array:
+        """The derivative of F with respect to the state."""
+        return self.block(self._lagrangian.hessian[ADJOINT, STATE])
+
+
+def is_symmetric(comm: Any, block: sp.csr_array) -> bool:
+    """Whether every rank's square block is symmetric to round-off, row by row."""
+    probe = np.random.default_rng(0).uniform(1, 2, block.shape[0])
+    defect, size = abs(block @ probe - block.T @ probe), abs(block) @ probe
+    return largest(comm, defect - 1e-13 * size) <= 0

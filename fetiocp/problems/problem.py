@@ -1,0 +1,65 @@
+"""The stationary optimal control problem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fetiocp.errors import InputError
+from fetiocp.linalg.blocks import ADJOINT, STATE
+from fetiocp.problems import checks
+from fetiocp.problems.integrals import depends_on
+from fetiocp.problems.lagrangian import Lagrangian
+from fetiocp.problems.restriction import LocalProblem, restrict
+from fetiocp.problems.system import System
+
+
+class Problem:
+    """Minimize `J` over the control, subject to `F = 0`. Collective; compiles the forms.
+
+    Args:
+        F: The state equation, as a residual with one test function.
+        J: The cost.
+        state: The `Function` that F is an equation for.
+        control: A `Function`, or a list of them. Its unknowns are the dofs that F depends on.
+        bcs: Dirichlet conditions on the state.
+
+    A solve reads the current values of the `Function`s and `Constant`s in the forms.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        J: ufl.Form,
+        *,
+        state: fem.Function,
+        control: fem.Function | Sequence[fem.Function],
+        bcs: Sequence[Any] = (),
+    ) -> None:
+        controls = checks.unknowns(state, control)
+        checks.residual("F", F, state)
+        checks.functional("J", J, state.function_space.mesh)
+        if not depends_on(J, [state, *controls]):
+            raise InputError(
+                "J depends on neither the state nor the control, so there is nothing to minimize. "
+                "Write it with the Functions that you pass as `state` and `control`."
+            )
+        self.F, self.J, self.state, self.control = F, J, state, control
+        self.bcs = tuple(checks.conditions(bcs, state, (fem.DirichletBC,)))
+        self._system = System(Lagrangian(F, J, state, controls), list(self.bcs))
+        self._workspace: Any = None  # what the last method keeps for the next solve
+
+    @property
+    def adjoint(self) -> fem.Function:
+        """The multiplier p of the Lagrangian `J + F(y, u; p)`, as the last solve left it."""
+        return self._system.fields[ADJOINT]
+
+    @property
+    def adjoint_form(self) -> ufl.Form:
+        """The adjoint equation, as a residual in `adjoint` with one test function."""
+        return self._system.lagrangian.gradient[STATE].ufl_form
+
+    def on(self, submesh: Any) -> LocalProblem:
+        """The forms on one of a `Decomposition`'s submeshes, with copies of today's data."""
+        return restrict(self._system, submesh, many=isinstance(self.control, list | tuple))
