@@ -21,7 +21,7 @@ _NODES = {
     "triangle": {2: 3, 9: 6, 21: 10},
     "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16},
     "tetrahedron": {4: 4, 11: 10, 29: 20},
-    "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64},
+    "hexahedron": {5: 8, 17: 20, 12: 27},
     "prism": {6: 6, 18: 15, 13: 18},
     "pyramid": {7: 5, 19: 13, 14: 14},
 }
@@ -51,7 +51,9 @@ def parse_msh(data: bytes) -> Contents:
     blocks = [block for block in blocks if len(block.nodes)]
     contents = Contents(_renumber(nodes, blocks), blocks, "gmsh")
     _add_names(contents, b"\n".join(sections.bodies.get("PhysicalNames", [])))
-    drawn = max((dim for dim, _ in physicals), default=0)
+    extent = np.ptp(np.nan_to_num(contents.points, posinf=0, neginf=0), axis=0)
+    spanned = int(np.count_nonzero(extent > 1e-12 * extent.max()))
+    drawn = max((dim for dim, _ in physicals), default=spanned)
     if 0 < (meshed := max((block.dim for block in blocks), default=0)) < drawn:
         contents.notes.append(
             f"Its geometry has dimension {drawn}, but its cells only {meshed}. Gmsh saves only "
@@ -64,7 +66,7 @@ def _type(code: int) -> tuple[str, int]:
     if code not in _TYPES:
         raise InputError(
             f"It has elements of Gmsh type {code}, which is not supported. Mesh with "
-            "Mesh.ElementOrder at most 3, and at order 3 with Mesh.SecondOrderIncomplete = 0."
+            "Mesh.ElementOrder = 1 or 2. Order 3 works for complete elements, except hexahedra."
         )
     return _TYPES[code]
 

@@ -23,7 +23,7 @@ def transfer(coarse: fem.Function, fine: fem.Function) -> None:
         raise InputError("transfer(coarse, fine) needs two dolfinx.fem.Function objects.")
     mesh = fine.function_space.mesh
     parent, children = getattr(mesh, ORIGIN, (lambda: None, None))
-    if parent() is not coarse.function_space.mesh:
+    if children is None or parent() is not coarse.function_space.mesh:
         raise InputError(
             "transfer(coarse, fine) needs `fine` on the Domain that refine() made from the "
             "Domain of `coarse`. Over several refinements, transfer one step at a time."

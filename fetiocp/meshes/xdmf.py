@@ -147,7 +147,8 @@ def _unmixed(data: Indices) -> Iterator[tuple[str, Indices]]:
 
 def _tags(grid: Element, folder: Path, count: int) -> dict[str, Indices]:
     """The integer attributes on elements or, if there are none, reals that are whole numbers."""
-    integers, reals = {}, {}
+    integers: dict[str, Indices] = {}
+    reals: dict[str, Indices] = {}
     for attribute in grid.findall("Attribute"):
         name, item = attribute.get("Name", ""), attribute.find("DataItem")
         bookkeeping = name.startswith(("gmsh:", "vtk")) and name != "gmsh:physical"
