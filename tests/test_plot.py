@@ -78,9 +78,8 @@ def width_over_height(panel):
     return np.ptp(columns) / np.ptp(rows)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 3])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", [*CELLS[:-1], pytest.param(CELLS[-1], marks=pytest.mark.parallel)])
 def test_grid_fills_the_domain_and_holds_the_values(cell, degree):
     domain = unit(cell)
     exact = lambda x: (x[0] + 2 * x[1] - x[2]) ** degree
@@ -97,7 +96,6 @@ def test_grid_fills_the_domain_and_holds_the_values(cell, degree):
         assert np.array_equal(grid.cell_data["control"] > 0.5, right)
 
 
-@pytest.mark.parallel
 def test_grid_keeps_the_jumps_of_a_discontinuous_field():
     domain = unit("triangle")
     steps = function(domain, ("DG", 1), function(domain, ("DG", 0), lambda x: x[0]))
@@ -107,7 +105,6 @@ def test_grid_keeps_the_jumps_of_a_discontinuous_field():
         assert corners == pytest.approx(grid.cell_centers().points[:, [0, 0, 0]])
 
 
-@pytest.mark.parallel
 def test_mixed_fields_and_several_controls_are_taken_apart(shared_path):
     domain = unit("triangle")
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
@@ -132,7 +129,6 @@ def test_curved_cells_stay_curved():
     assert made_up(Domain(sector)).to_pyvista().area == pytest.approx(0.5**0.5)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("cell", CELLS[1:])
 def test_facets_make_a_grid_of_their_own(cell):
     domain = unit(cell)
@@ -155,7 +151,6 @@ def test_outline_and_borders_have_their_true_length(cell, rim, border):
     assert length(shapes.borders(skin)) == pytest.approx(border)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron"])
 def test_target_and_subdomains_make_six_panels(cell, shared_path):
     result = made_up(unit(cell))
@@ -197,7 +192,6 @@ def test_a_diverged_iterate_can_still_be_drawn(tmp_path):
     assert coloured(result.plot(tmp_path / "a.png"), 3)[0].mean() > 0.2
 
 
-@pytest.mark.parallel
 def test_subdomains_get_a_colour_each(shared_path):
     domain = unit("triangle")
     image = 255 * imread(plot_subdomains(domain.mesh, halves(domain), shared_path / "a.png"))
@@ -236,7 +230,6 @@ def test_colour_scales():
     assert colour_scale(np.array([2.0, 2.0 + 1e-15]))[1] == pytest.approx((0, 2))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "options", "words"),
     [
