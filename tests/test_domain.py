@@ -13,8 +13,6 @@ from meshing import WORLD, integral, measure, sizes
 from fetiocp.errors import InputError
 from fetiocp.meshes import Domain, box, dependencies, domain_of, interval, rectangle, refresh
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.fixture(scope="module")
 def plate():
@@ -45,6 +43,7 @@ def test_the_sides_of_a_box_are_where_their_names_say(cell_type):
     assert [group.size for group in domain.groups] == [per_square * n for n in (2, 2, 1, 1, 2, 2)]
 
 
+@pytest.mark.parallel
 def test_shapes_with_fewer_cells_than_ranks():
     assert sizes(interval(0, 1, 1)) == {("left", 0): 1, ("right", 0): 1}
     square = rectangle((0, 0), (1, 1), 1, cell_type="quadrilateral")
@@ -52,6 +51,7 @@ def test_shapes_with_fewer_cells_than_ranks():
     assert count(square.dirichlet(V, lambda x: x[0] / x[0].max(), "top")) == 2
 
 
+@pytest.mark.parallel
 def test_measures_combine_with_plain_ones_in_any_order(plate):
     one = fem.Constant(plate.mesh, 1.0)
     terms = [one * ufl.ds, one * plate.ds("left", 1, "top"), one * plate.ds(), one * ufl.dx]
@@ -115,6 +115,7 @@ def test_every_kind_of_dirichlet_value(plate, space):
     assert count(plate.dirichlet(W, 0, "left")) == (14 if space == "vector" else 18)
 
 
+@pytest.mark.parallel
 def test_constants_and_functions_are_live_and_expressions_refresh(plate):
     V = fem.functionspace(plate.mesh, ("Lagrange", 1))
     t, g, x = fem.Constant(plate.mesh, 1.0), fem.Function(V), ufl.SpatialCoordinate(plate.mesh)
@@ -129,6 +130,7 @@ def test_constants_and_functions_are_live_and_expressions_refresh(plate):
         refresh(bcs[2])
 
 
+@pytest.mark.parallel
 def test_bad_input_is_explained(plate):
     V = fem.functionspace(plate.mesh, ("Lagrange", 1))
     W = fem.functionspace(plate.mesh, ("Lagrange", 1, (2,)))

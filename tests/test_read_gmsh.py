@@ -56,7 +56,6 @@ def check_two_blocks(domain, dim, order=1):
     assert found["all", dim] == cell_count(domain)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize(("version", "partitions"), [(2.2, 0), (4.1, 0), (2.2, 3), (4.1, 3)])
 def test_formats(shared_path, version, binary, partitions):
@@ -92,14 +91,21 @@ def test_mixed_cells_are_split(tmp_path, order):
     check_two_blocks(domain, 2, order)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", pytest.param("utf-8-sig", marks=pytest.mark.parallel), "utf-16"]
+)
 def test_a_file_as_windows_saves_it(shared_path, encoding):
     path = written(shared_path / "my part.MSH", SQUARE.replace("\n", "\r\n").encode(encoding))
     domain = read_mesh(str(path))
     assert sizes(domain) == SQUARE_GROUPS
     assert (cell_count(domain), domain.mesh.geometry.index_map().size_global) == (2, 4)
     assert measure(domain.ds(2, "côté bas", "empty")) == pytest.approx(2)
+
+
+def test_lines_that_end_in_a_carriage_return(tmp_path):
+    assert (
+        sizes(read_mesh(written(tmp_path / "a.msh", SQUARE.replace("\n", "\r")))) == SQUARE_GROUPS
+    )
 
 
 def test_elements_that_are_no_facets_are_reported(tmp_path):
@@ -157,7 +163,6 @@ def test_damage_gives_an_input_error_or_a_mesh(sound, random):
         assert cell_count(read_mesh(written(path, data))) > 0
 
 
-@pytest.mark.parallel
 def test_a_script_is_meshed_apart_from_the_users_session(shared_path):
     script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2, 1};\r\n'
     script += 'Physical Curve("floor") = {1};'

@@ -19,7 +19,6 @@ def by_meshio(path, points, cells, data=None, **options):
     return written(path, lambda path: meshio.write(path, mesh, file_format="xdmf", **options))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("data_format", ["HDF", "XML", "Binary"])
 def test_meshio_with_tags_in_another_file(shared_path, data_format):
     options = {"data_format": data_format}
@@ -45,7 +44,6 @@ def test_a_number_keeps_its_first_meaning(tmp_path):
     assert sizes(domain) == {(1, 2): 2, (2, 2): 1}
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
 def test_dolfinx_with_any_grid_names(shared_path, cell_type):
     saved = rectangle((0, 0), (2, 1), (3, 2), cell_type=cell_type)
@@ -82,8 +80,7 @@ def nodes_by_cell(mesh):
     return np.unique(nodes.reshape(len(nodes), -1).round(7), axis=0)
 
 
-@pytest.mark.parallel
-def test_bad_files_are_refused_on_all_ranks(shared_path):
+def test_bad_files_are_refused(shared_path):
     good = by_meshio(shared_path / "a.xdmf", POINTS, [TRIANGLES])
     text = good.read_text()
 

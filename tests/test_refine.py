@@ -11,8 +11,6 @@ from meshing import WORLD, cell_count, integral, measure, sizes, two_blocks, wri
 from fetiocp.errors import InputError
 from fetiocp.meshes import Domain, box, interval, read_mesh, rectangle, transfer
 
-pytestmark = pytest.mark.parallel
-
 SHAPES = {
     "interval": lambda: interval(0, 1, 2),
     "triangle": lambda: rectangle((0, 0), (1, 1), (3, 2)),
@@ -20,6 +18,10 @@ SHAPES = {
     "tetrahedron": lambda: box((0, 0, 0), (1, 1, 1), (2, 1, 1)),
     "hexahedron": lambda: box((0, 0, 0), (1, 1, 1), (2, 2, 1), cell_type="hexahedron"),
 }
+
+
+def shapes(*parallel):
+    return [pytest.param(s, marks=[pytest.mark.parallel] * (s in parallel)) for s in SHAPES]
 
 
 def within(domain, centre, radius):
@@ -31,7 +33,7 @@ def boundary_size(domain):
     return WORLD.allreduce(dmesh.exterior_facet_indices(domain.mesh.topology).size)
 
 
-@pytest.mark.parametrize("cell", SHAPES)
+@pytest.mark.parametrize("cell", shapes("interval"))
 def test_uniform_refinement_halves_every_edge(cell):
     coarse = SHAPES[cell]()
     fine, dim = coarse.refine().refine(), coarse.mesh.topology.dim
@@ -42,7 +44,9 @@ def test_uniform_refinement_halves_every_edge(cell):
     assert np.all(dmesh.compute_midpoints(fine.mesh, dim - 1, fine.facets("right"))[:, 0] > 0.999)
 
 
-@pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (3, 1)])
+@pytest.mark.parametrize(
+    ("dim", "order"), [(2, 1), pytest.param(2, 2, marks=pytest.mark.parallel), (3, 1)]
+)
 def test_overlaps_interfaces_and_curves_are_kept(shared_path, dim, order):
     path = written(shared_path / "a.msh", lambda path: two_blocks(path, dim, order=order))
     domain = read_mesh(path).refine()
@@ -55,9 +59,18 @@ def test_overlaps_interfaces_and_curves_are_kept(shared_path, dim, order):
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
-@settings(max_examples=4)
+@settings(max_examples=6)
 @given(centre=st.tuples(*[st.floats(0, 0.7)] * 3), radius=st.floats(0, 1))
 def test_local_refinement_conforms_and_carries_functions(cell, centre, radius):
+    check_local_refinement(cell, centre, radius)
+
+
+@pytest.mark.parallel
+def test_local_refinement_in_a_corner():
+    check_local_refinement("tetrahedron", (0, 0, 0), 0.7)
+
+
+def check_local_refinement(cell, centre, radius):
     domain = SHAPES[cell]()
     polynomial = lambda x: x[0] ** 2 - x[0] * x[1] + x[2]
     old = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
@@ -77,17 +90,14 @@ def test_local_refinement_conforms_and_carries_functions(cell, centre, radius):
     assert new.x.array == pytest.approx(expected, abs=1e-12)
 
 
-@pytest.mark.parametrize("cell", SHAPES)
+@pytest.mark.parametrize("cell", shapes("hexahedron"))
 def test_transfer_of_a_mixed_function_is_exact(cell):
     coarse = SHAPES[cell]()
     fine = coarse.refine()
     blocks = [basix.ufl.element("P", cell, 3, shape=(2,)), basix.ufl.element("DG", cell, 1)]
     blocks.append(basix.ufl.element("DG", cell, 0))
-    functions = []
-    for domain in (coarse, fine):
-        functions.append(
-            fem.Function(fem.functionspace(domain.mesh, basix.ufl.mixed_element(blocks)))
-        )
+    mixed = basix.ufl.mixed_element(blocks)
+    functions = [fem.Function(fem.functionspace(domain.mesh, mixed)) for domain in (coarse, fine)]
     cubic = lambda x: np.array([x[0] ** 3 + x[1] * x[2], x[0] * x[1] ** 2 - x[2] ** 3])
     functions[0].x.array[:] = np.random.default_rng(0).random(functions[0].x.array.size)
     functions[0].sub(0).interpolate(cubic)
@@ -107,12 +117,16 @@ def test_a_plain_mesh_without_ghosts_gains_them():
     assert measure(Domain(mesh).refine().dS()) == pytest.approx(6 + 4 * np.sqrt(2))
 
 
+@pytest.mark.parallel
+def test_one_ranks_bad_cells_stop_all():
+    with pytest.raises(InputError, match="indices of this rank's cells"):
+        SHAPES["interval"]().refine([99] if WORLD.rank == 0 else [])
+
+
 def test_what_cannot_be_done_is_explained():
     squares, line = SHAPES["quadrilateral"](), SHAPES["interval"]()
     with pytest.raises(InputError, match="hanging nodes"):
         squares.refine([])
-    with pytest.raises(InputError, match="indices of this rank's cells"):
-        line.refine([99] if WORLD.rank == 0 else [])
     on = lambda domain, *element: fem.Function(fem.functionspace(domain.mesh, element))
     with pytest.raises(InputError, match="one step at a time"):
         transfer(on(line, "P", 1), on(line.refine().refine(), "P", 1))

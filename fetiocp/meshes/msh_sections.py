@@ -91,6 +91,8 @@ class Sections:
 
     def __init__(self, data: bytes) -> None:
         self.bodies: dict[str, list[bytes]] = {}
+        if b"\n" not in data:  # text with the line ends of old Macs
+            data = data.replace(b"\r", b"\n")
         position = 0
         while opening := _OPENING.search(data, position):
             name, closing = opening[1].decode(), b"$End" + opening[1]
