@@ -9,7 +9,7 @@ import pytest
 from launch import run
 from matplotlib.image import imread
 
-# The optimal cost of each demo, from a sparse LU of the optimality system written out by hand.
+# The optimal cost of each demo, from SciPy's sparse LU of the optimality system.
 COSTS = {
     "elasticity": 4.61048411323e-14,
     "square": 1.29415587697e-2,
