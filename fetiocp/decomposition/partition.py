@@ -74,7 +74,8 @@ def by_size(mesh: Mesh, side: float) -> Indices:
     """
     comm = mesh.comm
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    labels, places = np.zeros(owned_cells(mesh), np.int64), []
+    labels: Indices = np.zeros(owned_cells(mesh), np.int64)
+    places = []
     for corners in _corners(mesh):
         (low, width), left, right = _span(comm, corners), corners.min(axis=0), corners.max(axis=0)
         count = max(round(width / (side * total(comm, right - left) / cells or 1.0)), 1)
@@ -99,7 +100,9 @@ def by_graph(mesh: Mesh, count: int) -> Indices:
     comm, topology = mesh.comm, mesh.topology
     cells = topology.index_map(topology.dim).size_global
     if count > cells:
-        raise InputError(f"{count} subdomains are more than the mesh's {cells} cells. Ask for fewer.")
+        raise InputError(
+            f"{count} subdomains are more than the mesh's {cells} cells. Ask for fewer."
+        )
     if count == 1:
         return np.zeros(owned_cells(mesh), np.int64)
     width = cpp.mesh.cell_num_vertices(topology.cell_type)

@@ -32,9 +32,9 @@ class Submesh(Mesh):  # type: ignore[misc]
         local = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
         self.parent = parent
         self.parent_cells = self.entity_map.sub_topology_to_topology(local, False)
-        self.cell_tags, self.facet_tags, self.interface_tags = (
-            self._inherit(tags) for tags in (parent.cell_tags, parent.facet_tags, interface_tags)
-        )
+        self.cell_tags = self._inherit(parent.cell_tags)
+        self.facet_tags = self._inherit(parent.facet_tags)
+        self.interface_tags: MeshTags = self._inherit(interface_tags)
         self.domain = Domain(self, self.cell_tags, self.facet_tags, tables=parent.tables())
         self.regions = {"cell": Regions(), "exterior_facet": Regions()}
 

@@ -1,5 +1,7 @@
 """Parallel sparse factorization by MUMPS, with a test for singularity."""
 
+from typing import Any
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -56,8 +58,9 @@ class Mumps:
 
     def __init__(self, comm: MPI.Comm, limit: float = 1e14) -> None:
         self._comm, self._limit = comm, limit
-        self._pattern: tuple[bool, Indices, Indices] | None = None
+        self._pattern: tuple[Any, ...] = ()
         self._pc: PETSc.PC = None
+        self._matrix: PETSc.Mat = None
         self.negative = 0
         """The number of negative eigenvalues of a symmetric matrix."""
 
@@ -68,7 +71,7 @@ class Mumps:
             self.negative = 0
             return
         pattern, known = (symmetric, rows.indptr, rows.indices), self._pattern
-        self._pattern = None
+        self._pattern = ()
         if anywhere(self._comm, not known or not all(map(np.array_equal, pattern, known))):
             self._create(rows, symmetric)
         else:

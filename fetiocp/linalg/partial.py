@@ -11,7 +11,7 @@ from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, eq
 from fetiocp.linalg.globs import TornNodes
 from fetiocp.linalg.interface import Interface
 from fetiocp.linalg.mumps import Mumps
-from fetiocp.linalg.subdomains import Group, PackedInverse, SubdomainFactors
+from fetiocp.linalg.subdomains import Group, SubdomainFactors
 from fetiocp.parallel import Array, together
 
 
@@ -56,7 +56,7 @@ class PartialSystem:
         if self._deluxe:
             summed = interface.sum_blocks(sums["sums"])
             with together(self.comm):
-                self._inverse_sums = PackedInverse(interface.sizes, interface.channels, summed)
+                self._local.invert_sums(interface.sizes, interface.channels, summed)
         self._coarse.factorize(interface.coarse_rows(packed), symmetric=True)
         self.negative = self.comm.allreduce(self._local.negative) + self._coarse.negative
 
@@ -107,13 +107,13 @@ class PartialSystem:
         if not self._deluxe:
             return self.interface.mean(dual)
         summed = self.interface.sum(self._local.schur(dual, within_globs=True))
-        return (self._inverse_sums @ summed)[self.interface.slots]
+        return self._local.inverse_sums(summed)[self.interface.slots]
 
     def distribute(self, load: Array) -> Array:
         """The transpose of `average`: sum a load, and share it out by the same weights."""
         if not self._deluxe:
             return self.interface.mean(load)
-        solved = self._inverse_sums @ self.interface.sum(load)
+        solved = self._local.inverse_sums(self.interface.sum(load))
         return self._local.schur(solved[self.interface.slots], within_globs=True)
 
     def precondition(self, jump: Array) -> Array:

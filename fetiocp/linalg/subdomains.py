@@ -117,24 +117,18 @@ class SubdomainFactors:
 
     def schur(self, dual: Array, within_globs: bool = False) -> Array:
         """The product with the Schur complements' dual blocks, or with their globs' blocks."""
-        product = np.zeros(len(dual))
-        kernel = self._lib.glob_product if within_globs else self._lib.schur_product
-        kernel(self._handle, pointer(dual), pointer(product))
-        return product
+        return self._product("glob_product" if within_globs else "schur_product", dual)
 
+    def invert_sums(self, sizes: Indices, channels: Indices, sums: Array) -> None:
+        """Keep the inverse of each glob's sum of Schur complements, given packed by columns."""
+        pivots = self._ffi.new("Pivots *", (0, np.inf))
+        arguments = (len(sizes), _int32(sizes), _int32(channels), pointer(sums), pivots)
+        _check(self._lib.invert_sums(self._handle, *arguments), pivots)
 
-class PackedInverse:
-    """Inverts, in place, a run of symmetric matrices whose lower triangles are packed."""
+    def inverse_sums(self, summed: Array) -> Array:
+        return self._product("inverse_sum_product", summed)
 
-    def __init__(self, sizes: Indices, channels: Indices, values: Array) -> None:
-        module = kernels.load()
-        self._product = module.lib.packed_product
-        self._arguments = (len(sizes), _int32(sizes), pointer(values))
-        pivots = module.ffi.new("Pivots *", (0, np.inf))
-        count, lengths, packed = self._arguments
-        _check(module.lib.packed_invert(count, lengths, _int32(channels), packed, pivots), pivots)
-
-    def __matmul__(self, x: Array) -> Array:
-        product = np.zeros(len(x))
-        self._product(*self._arguments, pointer(x), pointer(product))
+    def _product(self, kernel: str, x: Array) -> Array:
+        product = np.empty(len(x))
+        getattr(self._lib, kernel)(self._handle, pointer(x), pointer(product))
         return product

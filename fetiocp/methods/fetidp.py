@@ -51,7 +51,11 @@ class FETIDP(Method):
         def build() -> tuple[Tearing, FetiDpSolver, KKT]:
             tearing = Tearing("FETIDP", system.lagrangian, self.subdomains)
             solver = FetiDpSolver(tearing.partial_system(averages=averages, deluxe=deluxe))
-            return tearing, solver, KKT(system, Assembler(system.lagrangian, tearing.layout), solver)
+            return (
+                tearing,
+                solver,
+                KKT(system, Assembler(system.lagrangian, tearing.layout), solver),
+            )
 
         with record.timed("decomposition"):
             key = (FETIDP, self.subdomains, averages, deluxe)
@@ -60,6 +64,8 @@ class FETIDP(Method):
         solver.monitor = lambda residual: record.step(residual=residual)
         outcome = solve_quadratic(system, kkt, record, self.rtol, lambda _: None)
         if outcome.failure:
-            outcome.failure += " Raise max_iterations, use the default coarse space, or try Direct()."
+            outcome.failure += (
+                " Raise max_iterations, use the default coarse space, or try Direct()."
+            )
         outcome.extras["subdomains"] = tearing.decomposition.cell_tags
         return outcome

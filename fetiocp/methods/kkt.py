@@ -9,7 +9,7 @@ from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, Masks
 from fetiocp.linalg.condensation import Condensation
 from fetiocp.linalg.krylov import KrylovError
 from fetiocp.methods.method import Outcome
-from fetiocp.parallel import anywhere, norm, total
+from fetiocp.parallel import anywhere, total
 from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.optimality import Optimality
 from fetiocp.problems.system import System
@@ -108,5 +108,7 @@ def solve_quadratic(system: System, kkt: KKT, record: Record, rtol: float, log: 
         if failure:
             return Outcome(error, failure)
     if error > max(wanted, _ROUND_OFF_LIMIT):
-        return Outcome(error, f"The optimality stalls at {error:.1e}: the system is nearly singular.")
+        return Outcome(
+            error, f"The optimality stalls at {error:.1e}: the system is nearly singular."
+        )
     return Outcome(error)

@@ -20,7 +20,9 @@ from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
 
-def solve(problem: Problem, method: Method | None = None, *, progress: bool | None = None) -> Result:
+def solve(
+    problem: Problem, method: Method | None = None, *, progress: bool | None = None
+) -> Result:
     """Find the optimum, from the values in the state and the control, and leave it in them.
 
     Collective. With no method, the fastest that applies is taken, and named on standard error

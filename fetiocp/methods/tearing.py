@@ -41,7 +41,9 @@ class Tearing:
 
     def __init__(self, method: str, lagrangian: Lagrangian, subdomains: Subdomains | None) -> None:
         if reason := obstacle(lagrangian):
-            raise InputError(f"{method} cannot tear this problem: {reason}. Solve it with Direct().")
+            raise InputError(
+                f"{method} cannot tear this problem: {reason}. Solve it with Direct()."
+            )
         self._fields, mesh = lagrangian.fields, lagrangian.mesh
         if subdomains is None:
             degree = self._fields[STATE].function_space.ufl_element().degree

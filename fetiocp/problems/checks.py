@@ -47,7 +47,7 @@ def residual(name: str, form: Any, state: fem.Function) -> None:
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
         raise InputError(
             f"{name} is {describe(form)}, not a residual. Write it with one TestFunction, and with "
-            "the state Function where a TrialFunction would stand, as in inner(grad(y), grad(v)) * dx."
+            "the state Function where a TrialFunction would stand."
         )
     tested, V = form.arguments()[0].ufl_function_space(), state.function_space
     if tested.ufl_element() != V.ufl_element() or tested.ufl_domain() != V.ufl_domain():

@@ -1,5 +1,7 @@
 """The Lagrangian `J + F(y, u; p)` and its first and second derivatives, compiled."""
 
+from typing import Any
+
 import ufl
 from dolfinx import fem
 
@@ -55,7 +57,7 @@ class Lagrangian:
         )
         self.couples_cells = bool(self.form.integrals_by_type("interior_facet"))
         self.measures = {i: measures_of(self.F, self.fields[i]) for i in self.controls}
-        forms = {"cost": self.J} | first | second
+        forms: dict[Any, Any] = {"cost": self.J} | first | second
         for i in self.controls:
             U = self.fields[i].function_space
             if not self.measures[i]:

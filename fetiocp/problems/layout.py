@@ -8,7 +8,8 @@ from dolfinx import cpp, fem, graph
 from dolfinx.common import IndexMap
 
 from fetiocp.linalg.exchange import Scatter, unrolled
-from fetiocp.parallel import Indices, offsets
+from fetiocp.linalg.sparse import from_blocks
+from fetiocp.parallel import Indices, offsets, together
 from fetiocp.problems.kernels import Kernel
 
 
@@ -67,13 +68,6 @@ def assemble_matrix(form: fem.Form) -> sp.csr_array:
     matrix = fem.assemble_matrix(form)
     matrix.scatter_reverse()
     rows, columns = (matrix.index_map(k).size_local for k in (0, 1))
-    height, width = matrix.block_size
-    pointers = matrix.indptr[: rows + 1]
-    count = pointers[-1]
-    if count * height * width >= 2**31:
-        raise MemoryError("A rank's matrix has over 2**31 entries. Use more ranks.")
-    values = matrix.data[: count * height * width].reshape(-1, height, width)
-    parts = (values, matrix.indices[:count], pointers.astype(np.int32))
-    block = sp.bsr_array(parts, shape=(rows * height, columns * width)).tocsr(copy=True)
-    block.eliminate_zeros()
-    return block
+    with together(form.mesh.comm):
+        parts = (matrix.indptr[: rows + 1], matrix.indices, matrix.data)
+        return from_blocks(*parts, matrix.block_size, columns)

@@ -58,7 +58,9 @@ class Reach:
 
     def __init__(self, probe: Kernel, weights: fem.Function) -> None:
         self._probe, self._weights = probe, weights
-        self._watch = Watch(weights.function_space.mesh, probe.ufl_form, substitutes={weights: None})
+        self._watch = Watch(
+            weights.function_space.mesh, probe.ufl_form, substitutes={weights: None}
+        )
 
     def dofs(self) -> Mask:
         """The owned dofs. The same array is returned until they may have changed. Collective."""

@@ -74,6 +74,6 @@ class System:
         return {i: self.residual(i) for i in self.fields}
 
     def not_finite(self) -> InputError:
-        names = {function: "The control" for function in self.fields.values()}
+        names = dict.fromkeys(self.fields.values(), "The control")
         names[self.fields[STATE]] = "The state"
         return checks.not_finite(self.lagrangian.mesh, [self.lagrangian.form], names)

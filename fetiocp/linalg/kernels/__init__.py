@@ -32,7 +32,7 @@ def load() -> Any:
     if not path.exists():
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            with open(folder / "lock", "w") as lock:
+            with (folder / "lock").open("w") as lock:
                 fcntl.lockf(lock, fcntl.LOCK_EX)
                 if not path.exists():
                     _build(name, path)
@@ -56,7 +56,7 @@ def pointer(array: np.ndarray) -> Any:
 def _processor() -> str:
     """What tells processors apart, since a home folder may serve a cluster of several kinds."""
     try:
-        with open("/proc/cpuinfo") as info:
+        with Path("/proc/cpuinfo").open() as info:
             return next((line for line in info if line.startswith(("flags", "Features"))), "")
     except OSError:
         return platform.processor()
@@ -72,7 +72,7 @@ def _build(name: str, path: Path) -> None:
         builder.set_source(name, sources, extra_compile_args=_FLAGS + tuning)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             try:
-                os.replace(builder.compile(tmpdir=scratch), path)
+                Path(builder.compile(tmpdir=scratch)).replace(path)
                 return
             except cffi.VerificationError as error:
                 failure = error

@@ -57,7 +57,10 @@ void dual_backward(const Factors *factors, double *dual, const double *primal);
 void schur_product(const Factors *factors, const double *x, double *y);
 void glob_product(const Factors *factors, const double *x, double *y);
 
-int packed_invert(int32_t count, const int32_t *size, const int32_t *channels, double *values,
-                  Pivots *pivots);
-void packed_product(int32_t count, const int32_t *size, const double *values, const double *x,
-                    double *y);
+int invert_sums(Factors *factors, int32_t count, const int32_t *size, const int32_t *channels,
+                const double *sums, Pivots *pivots);
+void inverse_sum_product(const Factors *factors, const double *x, double *y);
+
+int64_t unblock(int32_t rows, int32_t height, int32_t width, const int64_t *starts,
+                const int32_t *columns, const double *values, int32_t *new_starts,
+                int32_t *new_columns, double *new_values);

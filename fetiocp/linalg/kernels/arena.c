@@ -7,7 +7,7 @@
 enum { HEADER = 64, FIRST_CHUNK = 2 << 20, LARGEST_CHUNK = 64 << 20 };
 
 static void *keep(Factors *factors, size_t bytes) {
-    bytes = (bytes + 7) & ~(size_t)7;
+    bytes = (bytes + 63) & ~(size_t)63;
     size_t size = FIRST_CHUNK;
     Chunk **link = &factors->chunks;
     for (; *link && (*link)->used + bytes > (*link)->size; link = &(*link)->next)

@@ -10,8 +10,6 @@
 
 enum { PANEL = 32, WIDE = 40 };
 
-typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
-
 static Dense dense_zero(int n) {
     size_t ld = (size_t)(n + LANES - 1) / LANES * LANES;
     ld += ld % 128 ? 0 : LANES; /* a power of two would map all columns to one cache set */
@@ -132,57 +130,3 @@ static int sweep(Dense m, int pivots, const char *tied, Pivots *record) {
     return 0;
 }
 
-/* Keep the lower trapezoid of the leading rows x columns, column after column. */
-static double *pack(Factors *factors, Dense m, int rows, int columns) {
-    size_t size = (size_t)columns * (2 * rows - columns + 1) / 2;
-    double *packed = keep(factors, size * sizeof(double)), *next = packed;
-    for (int j = 0; packed && j < columns; next += rows - j++)
-        memcpy(next, m.a + j * m.ld + j, (rows - j) * sizeof(double));
-    return packed;
-}
-
-/* y += A x for a packed symmetric A, each of whose columns is followed by `rows_below` others. */
-static void symmetric_product(int n, int rows_below, const double *columns,
-                              const double *restrict x, double *restrict y) {
-    for (int j = 0; j < n; columns += n + rows_below - j++) {
-        const double *restrict column = columns - j;
-        double sum = column[j] * x[j], factor = x[j];
-#pragma omp simd reduction(+ : sum)
-        for (int i = j + 1; i < n; i++) {
-            y[i] += column[i] * factor;
-            sum += column[i] * x[i];
-        }
-        y[j] += sum;
-    }
-}
-
-int packed_invert(int32_t count, const int32_t *size, const int32_t *channels, double *values,
-                  Pivots *pivots) {
-    for (int g = 0; g < count; g++) {
-        int n = size[g], failed;
-        Dense m = dense_zero(n);
-        char *tied = malloc(n + 1);
-        if (!(failed = !m.a || !tied)) {
-            const double *next = values;
-            for (int j = 0; j < n; next += n - j++) {
-                tied[j] = j % channels[g] > 0;
-                memcpy(m.a + j * m.ld + j, next, (n - j) * sizeof(double));
-            }
-            failed = sweep(m, n, tied, pivots);
-            for (int j = 0; j < n; j++)
-                for (int i = j; i < n; i++) *values++ = -m.a[j * m.ld + i];
-        }
-        free(m.a), free(tied);
-        if (failed) return -1;
-    }
-    return 0;
-}
-
-void packed_product(int32_t count, const int32_t *size, const double *values, const double *x,
-                    double *y) {
-    for (int g = 0; g < count; g++) {
-        size_t n = size[g];
-        symmetric_product(n, 0, values, x, y);
-        values += n * (n + 1) / 2, x += n, y += n;
-    }
-}

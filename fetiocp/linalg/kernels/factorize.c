@@ -64,12 +64,18 @@ static Dense change_basis(Dense schur, Subdomain *s, const Globs *globs, GlobRan
     return m;
 }
 
-static void add_glob_blocks(Dense m, const Subdomain *s, const Globs *globs, int first_glob) {
+/* Keep each glob's diagonal block, and add its packed lower triangle to the glob's sum. */
+static int keep_glob_blocks(Factors *factors, Dense m, Subdomain *s, const Globs *globs,
+                            int first_glob) {
+    if (!(s->glob_schur = keep(factors, s->glob_count * sizeof(Vector *)))) return -1;
     for (int g = 0, first = 0; g < s->glob_count; first += s->glob_dual[g++]) {
+        int n = s->glob_dual[g];
         double *restrict sum = globs->sums + globs->sum_offset[first_glob + g];
-        for (int j = first, end = first + s->glob_dual[g]; j < end; j++)
-            for (int i = j; i < end; i++) *sum++ += m.a[j * m.ld + i];
+        for (int j = first; j < first + n; j++)
+            for (int i = j; i < first + n; i++) *sum++ += m.a[j * m.ld + i];
+        if (!(s->glob_schur[g] = tile(factors, m, first, n, n))) return -1;
     }
+    return 0;
 }
 
 /* Eliminate the dual unknowns, and append the packed coarse block to *coarse. */
@@ -78,10 +84,10 @@ static int eliminate_dual(Factors *factors, Subdomain *s, Dense schur, const Glo
     char *tied = malloc(schur.n + 1);
     Dense m = tied ? change_basis(schur, s, globs, range, tied) : (Dense){0};
     free(schur.a);
-    int failed = !m.a || !(s->schur = pack(factors, m, s->dual, s->dual));
-    if (!failed && globs->sums) add_glob_blocks(m, s, globs, range.first);
+    int failed = !m.a || !(s->schur = tile(factors, m, 0, s->dual, s->dual));
+    failed = failed || (globs->sums && keep_glob_blocks(factors, m, s, globs, range.first));
     failed = failed || sweep(m, s->dual, tied, record);
-    failed = failed || !(s->swept = pack(factors, m, m.n, s->dual));
+    failed = failed || !(s->swept = tile(factors, m, 0, m.n, s->dual));
     for (int j = s->dual; j < m.n && !failed; *coarse += m.n - j++)
         memcpy(*coarse, m.a + j * m.ld + j, (m.n - j) * sizeof(double));
     free(m.a), free(tied);
@@ -112,12 +118,34 @@ int factorize(Factors *factors, const Torn *matrix, const double *scale, int64_t
         Dense schur;
         failed = condense(factors, s, index, matrix, scale, position, &schur, pivots) ||
                  eliminate_dual(factors, s, schur, globs, range, &coarse, pivots);
-        size_t size = s->interior + s->interface;
+        size_t size = (s->interior + s->interface) / 8 * 8 + 8;
         if (size > factors->work_size) factors->work_size = size;
     }
     free(position);
-    if (failed || !(factors->work = keep(factors, 3 * factors->work_size * sizeof(double))))
+    if (failed || !(factors->work = keep(factors, 4 * factors->work_size * sizeof(double))))
         return -1;
     factors->count = matrix->subdomain_count;
     return 0;
+}
+
+int invert_sums(Factors *factors, int32_t count, const int32_t *size, const int32_t *channels,
+                const double *sums, Pivots *pivots) {
+    factors->sum_count = 0;
+    factors->sum_size = keep(factors, count * sizeof(int32_t));
+    factors->inverse_sums = keep(factors, count * sizeof(Vector *));
+    int failed = !factors->sum_size || !factors->inverse_sums;
+    for (int g = 0; g < count && !failed; g++) {
+        int n = factors->sum_size[g] = size[g];
+        Dense m = dense_zero(n);
+        char *tied = malloc(n + 1);
+        for (int j = 0; j < n && m.a && tied; j++) {
+            tied[j] = j % channels[g] > 0;
+            for (int i = j; i < n; i++) m.a[j * m.ld + i] = -*sums++; /* a sweep negates */
+        }
+        failed = !m.a || !tied || sweep(m, n, tied, pivots) ||
+                 !(factors->inverse_sums[g] = tile(factors, m, 0, n, n));
+        free(m.a), free(tied);
+    }
+    factors->sum_count = failed ? 0 : count;
+    return -failed;
 }

@@ -18,6 +18,8 @@
 #define LANES 2
 #endif
 
+typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
+
 /* A symmetric matrix: its lower triangle by columns, padded to whole vectors. */
 typedef struct {
     int n;
@@ -25,11 +27,11 @@ typedef struct {
     double *a;
 } Dense;
 
-/* A swept front: `pivots` packed columns, whose rows are the pivots and then `border`. */
+/* A swept front: `pivots` tiled columns, whose rows are the pivots and then `border`. */
 typedef struct {
     int first, pivots, border_size;
     int32_t *border;
-    double *columns;
+    Vector *columns;
 } Front;
 
 typedef struct {
@@ -37,8 +39,9 @@ typedef struct {
     int32_t *unknowns; /* in the order of elimination, the interface last */
     Front *fronts;
     int32_t *glob_dual; /* the number of dual unknowns in each glob */
-    double *schur;      /* packed: the dual block of the Schur complement */
-    double *swept;      /* packed: the Schur complement, swept on the dual unknowns */
+    Vector *schur;      /* the dual block of the Schur complement */
+    Vector **glob_schur; /* its diagonal blocks, for deluxe scaling */
+    Vector *swept;      /* the Schur complement, swept on the dual unknowns */
 } Subdomain;
 
 typedef struct Chunk {
@@ -50,7 +53,10 @@ struct Factors {
     int count;
     Subdomain *subdomains;
     Chunk *chunks;
-    double *work; /* three vectors of the largest subdomain's size */
+    int sum_count;
+    int32_t *sum_size;
+    Vector **inverse_sums; /* for deluxe scaling, one for each glob on this rank */
+    double *work;          /* four padded vectors of the largest subdomain's size */
     size_t work_size;
 };
 
@@ -59,9 +65,9 @@ static void forget(Factors *factors);
 
 static Dense dense_zero(int n);
 static int sweep(Dense m, int pivots, const char *tied, Pivots *record);
-static double *pack(Factors *factors, Dense m, int rows, int columns);
-static void symmetric_product(int n, int rows_below, const double *columns, const double *x,
-                              double *y);
+static Vector *tile(Factors *factors, Dense m, int first, int rows, int columns);
+static void tiled_product(const Vector *tiles, int rows, int columns, int skip, const double *x,
+                          double *y);
 
 static int condense(Factors *factors, Subdomain *s, int index, const Torn *matrix,
                     const double *scale, int32_t *position, Dense *schur, Pivots *record);

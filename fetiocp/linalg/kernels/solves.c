@@ -2,60 +2,45 @@
    W = B inv(A). Forward: x2 -= W x1, x1 = inv(A) x1. Backward: x1 -= W' x2. */
 #include "internal.h"
 
-static void forward(int pivots, int border, const double *columns, double *restrict x1,
-                    double *restrict x2, double *restrict work) {
-    memset(work, 0, pivots * sizeof(double));
-    for (int j = 0; j < pivots; j++) {
-        const double *restrict above = columns - j, *restrict below = columns + pivots - j;
-        double factor = x1[j], sum = above[j] * factor;
-#pragma omp simd reduction(+ : sum)
-        for (int i = j + 1; i < pivots; i++) {
-            work[i] += above[i] * factor;
-            sum += above[i] * x1[i];
-        }
-        for (int i = 0; i < border; i++) x2[i] -= below[i] * factor;
-        x1[j] = -work[j] - sum;
-        columns = below + border;
-    }
-}
-
-static void backward(int pivots, int border, const double *columns, double *restrict x1,
-                     const double *restrict x2) {
-    for (int j = 0; j < pivots; j++) {
-        const double *restrict below = columns + pivots - j;
-        double sum = 0;
-#pragma omp simd reduction(+ : sum)
-        for (int i = 0; i < border; i++) sum += below[i] * x2[i];
-        x1[j] -= sum;
-        columns = below + border;
-    }
+/* The product with the front's symmetric matrix, of x1 alone or of x2 alone. */
+static const double *product(const Factors *factors, const Vector *tiles, int pivots, int border,
+                             const double *x1, const double *x2) {
+    double *x = factors->work + factors->work_size, *y = x + factors->work_size;
+    size_t padded = (pivots + border + LANES - 1) / LANES * LANES;
+    memset(x, 0, padded * sizeof(double)), memset(y, 0, padded * sizeof(double));
+    if (x1) memcpy(x, x1, pivots * sizeof(double));
+    if (x2) memcpy(x + pivots, x2, border * sizeof(double));
+    tiled_product(tiles, pivots + border, pivots, x1 ? 0 : pivots, x, y);
+    return y;
 }
 
 #define FOR_SUBDOMAINS(s) \
     for (const Subdomain *s = factors->subdomains; s < factors->subdomains + factors->count; s++)
 
 void interior_forward(const Factors *factors, double *x) {
-    double *local = factors->work, *border = local + factors->work_size;
+    double *local = factors->work;
     FOR_SUBDOMAINS(s) {
         for (int i = 0; i < s->interior + s->interface; i++) local[i] = x[s->unknowns[i]];
         for (const Front *f = s->fronts; f < s->fronts + s->front_count; f++) {
-            memset(border, 0, f->border_size * sizeof(double));
-            forward(f->pivots, f->border_size, f->columns, local + f->first, border,
-                    border + factors->work_size);
-            for (int i = 0; i < f->border_size; i++) local[f->border[i]] += border[i];
+            double *x1 = local + f->first;
+            const double *y = product(factors, f->columns, f->pivots, f->border_size, x1, NULL);
+            for (int i = 0; i < f->pivots; i++) x1[i] = -y[i];
+            for (int i = 0; i < f->border_size; i++) local[f->border[i]] -= y[f->pivots + i];
         }
         for (int i = 0; i < s->interior + s->interface; i++) x[s->unknowns[i]] = local[i];
     }
 }
 
 void interior_backward(const Factors *factors, double *x) {
-    double *local = factors->work, *border = local + factors->work_size;
+    double *local = factors->work;
     FOR_SUBDOMAINS(s) {
+        double *x2 = local + 3 * factors->work_size;
         for (int i = 0; i < s->interior + s->interface; i++) local[i] = x[s->unknowns[i]];
         for (int k = s->front_count - 1; k >= 0; k--) {
             const Front *f = s->fronts + k;
-            for (int i = 0; i < f->border_size; i++) border[i] = local[f->border[i]];
-            backward(f->pivots, f->border_size, f->columns, local + f->first, border);
+            for (int i = 0; i < f->border_size; i++) x2[i] = local[f->border[i]];
+            const double *y = product(factors, f->columns, f->pivots, f->border_size, NULL, x2);
+            for (int i = 0; i < f->pivots; i++) local[f->first + i] -= y[i];
         }
         for (int i = 0; i < s->interior; i++) x[s->unknowns[i]] = local[i];
     }
@@ -63,35 +48,40 @@ void interior_backward(const Factors *factors, double *x) {
 
 void dual_forward(const Factors *factors, double *dual, double *primal) {
     FOR_SUBDOMAINS(s) {
-        forward(s->dual, s->interface - s->dual, s->swept, dual, primal, factors->work);
-        dual += s->dual, primal += s->interface - s->dual;
+        int border = s->interface - s->dual;
+        const double *y = product(factors, s->swept, s->dual, border, dual, NULL);
+        for (int i = 0; i < s->dual; i++) *dual++ = -y[i];
+        for (int i = 0; i < border; i++) *primal++ -= y[s->dual + i];
     }
 }
 
 void dual_backward(const Factors *factors, double *dual, const double *primal) {
     FOR_SUBDOMAINS(s) {
-        backward(s->dual, s->interface - s->dual, s->swept, dual, primal);
-        dual += s->dual, primal += s->interface - s->dual;
+        int border = s->interface - s->dual;
+        const double *y = product(factors, s->swept, s->dual, border, NULL, primal);
+        for (int i = 0; i < s->dual; i++) *dual++ -= y[i];
+        primal += border;
     }
 }
 
-/* y += S x on the dual unknowns. */
+/* y = A x for one of a run of symmetric matrices. Both pointers move on to the next. */
+static void multiply(const Factors *factors, const Vector *tiles, int n, const double **x,
+                     double **y) {
+    memcpy(*y, product(factors, tiles, n, 0, *x, NULL), n * sizeof(double));
+    *x += n, *y += n;
+}
+
 void schur_product(const Factors *factors, const double *x, double *y) {
-    FOR_SUBDOMAINS(s) {
-        symmetric_product(s->dual, 0, s->schur, x, y);
-        x += s->dual, y += s->dual;
-    }
+    FOR_SUBDOMAINS(s) multiply(factors, s->schur, s->dual, &x, &y);
 }
 
-/* The same with only the globs' diagonal blocks of S. */
 void glob_product(const Factors *factors, const double *x, double *y) {
-    FOR_SUBDOMAINS(s) {
-        const double *columns = s->schur;
-        for (int g = 0, left = s->dual; g < s->glob_count; g++) {
-            size_t n = s->glob_dual[g];
-            left -= n;
-            symmetric_product(n, left, columns, x, y);
-            columns += n * (n + 1) / 2 + n * left, x += n, y += n;
-        }
-    }
+    FOR_SUBDOMAINS(s)
+        for (int g = 0; g < s->glob_count; g++)
+            multiply(factors, s->glob_schur[g], s->glob_dual[g], &x, &y);
+}
+
+void inverse_sum_product(const Factors *factors, const double *x, double *y) {
+    for (int g = 0; g < factors->sum_count; g++)
+        multiply(factors, factors->inverse_sums[g], factors->sum_size[g], &x, &y);
 }

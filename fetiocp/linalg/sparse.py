@@ -1,0 +1,25 @@
+"""Sparse matrices on one rank."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from fetiocp.errors import FetiocpError
+from fetiocp.linalg import kernels
+from fetiocp.linalg.kernels import pointer
+from fetiocp.parallel import Array, Indices
+
+
+def from_blocks(
+    starts: Indices, columns: Indices, values: Array, block: tuple[int, int], width: int
+) -> sp.csr_array:
+    """The matrix, without its zeros, of block rows over `width` block columns."""
+    module, rows = kernels.load(), len(starts) - 1
+    given = (rows, *block, pointer(starts), pointer(columns), pointer(values))
+    count = module.lib.unblock(*given, *[module.ffi.NULL] * 3)
+    if count >= 2**31 - 1:
+        raise FetiocpError("One rank's matrix has over 2**31 entries. Use more ranks.")
+    new_starts = np.empty(rows * block[0] + 1, np.int32)
+    new_columns, new_values = np.empty(count + 1, np.int32), np.empty(count + 1)
+    module.lib.unblock(*given, pointer(new_starts), pointer(new_columns), pointer(new_values))
+    parts = (new_values[:count], new_columns[:count], new_starts)
+    return sp.csr_array(parts, shape=(rows * block[0], width * block[1]))
