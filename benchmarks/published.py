@@ -66,9 +66,7 @@ def main():
     largest = parser.parse_args().largest
     speaks = unit_domain(2, 1).mesh.comm.rank == 0
     if speaks:
-        print(
-            "| table | subdomains | H/h | alpha | GMRES | ours | QMR | ours | default |"
-        )
+        print("| table | subdomains | H/h | alpha | GMRES | ours | QMR | ours | default |")
         print("|---" * 9 + "|")
     for table, side, ratio, alpha, gmres, qmr in ROWS:
         if side * ratio <= largest:

@@ -4,8 +4,12 @@ import fetiocp._startup  # noqa: F401  (starts MPI before anything else loads)
 from fetiocp.decomposition.decomposition import Decomposition, decompose
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError
 from fetiocp.meshes import Domain, box, interval, read_mesh, rectangle
+from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian, contraction_factor
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
+from fetiocp.methods.reduced import Reduced
+from fetiocp.problems.dirichlet import DirichletControl
+from fetiocp.problems.taylor import taylor_test
 from fetiocp.methods.solve import solve
 from fetiocp.problems.problem import Problem
 from fetiocp.results.result import Result
@@ -14,6 +18,11 @@ __all__ = [
     "FETIDP",
     "ConvergenceError",
     "Decomposition",
+    "AugmentedLagrangian",
+    "contraction_factor",
+    "Reduced",
+    "taylor_test",
+    "DirichletControl",
     "Direct",
     "Domain",
     "FetiocpError",

@@ -9,10 +9,12 @@ import pytest
 from launch import run
 from matplotlib.image import imread
 
-# The optimal cost of each demo, from SciPy's sparse LU of the optimality system.
+# The optimal cost of each demo, from a sparse factorization of the optimality system.
 COSTS = {
     "elasticity": 4.61048411323e-14,
     "square": 1.29415587697e-2,
+    "two_materials": 2.45924519678e-3,
+    "two_subdomains": 2.25757068616e-7,
 }
 
 

@@ -1,5 +1,7 @@
 """The undecomposed solvers: one MUMPS factorization of a block system or of one operator."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -51,10 +53,10 @@ class Numbering:
 class DirectSolver:
     """Solves a block system on its free dofs by one factorization."""
 
-    exact_inertia = True
+    exact_inertia, iterative = True, False
 
-    def __init__(self, scatter: Scatter) -> None:
-        self._mumps = Mumps(scatter.comm)
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._mumps = Mumps(comm)
 
     @property
     def negative(self) -> int:
@@ -67,7 +69,9 @@ class DirectSolver:
         self._scale = self._numbering.join(scales)
         self._mumps.factorize(self._numbering.rows(matrix, scales, symmetric), symmetric)
 
-    def solve(self, rhs: Fields, rtol: float = 0.0, transpose: bool = False) -> Fields:
+    def solve(
+        self, rhs: Fields, rtol: float = 0.0, monitor: object = None, transpose: bool = False
+    ) -> Fields:
         scaled = self._scale * self._numbering.join(rhs)
         return self._numbering.split(self._scale * self._mumps.solve(scaled, transpose))
 
@@ -97,7 +101,7 @@ class DirectOperator:
     """Solves with a state operator and with its transpose, by one factorization."""
 
     def __init__(self, scatter: Scatter) -> None:
-        self._solver, self._scatter = DirectSolver(scatter), scatter
+        self._solver, self._scatter = DirectSolver(scatter.comm), scatter
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
         matrix = BlockMatrix({(STATE, STATE): operator}, {STATE: self._scatter})

@@ -20,12 +20,11 @@ class FetiDpSolver:
     Here S is the partially assembled Schur complement, g the condensed load and B the jump.
     """
 
-    exact_inertia = False
+    exact_inertia, iterative = False, True
 
     def __init__(self, system: PartialSystem) -> None:
         self._system = system
         self.krylov, self.max_iterations = "gmres", 500
-        self.monitor: Callable[[float], None] | None = None
 
     @property
     def negative(self) -> int:
@@ -42,7 +41,9 @@ class FetiDpSolver:
         extra = (1 - 1 / system.interface.multiplicity) @ paired[system.interface.slots]
         self._extra = round(system.comm.allreduce(extra) / 2)
 
-    def solve(self, rhs: Fields, rtol: float) -> Fields:
+    def solve(
+        self, rhs: Fields, rtol: float, monitor: Callable[[float], None] | None = None
+    ) -> Fields:
         system, interface = self._system, self._system.interface
         loads = {i: s.spread(rhs[i] * self._shares[i]) for i, s in self._scatters.items()}
         flat = system.condense(loads)
@@ -69,7 +70,7 @@ class FetiDpSolver:
                 rtol=rtol,
                 atol=1e-15 * norm(system.comm, dual),
                 max_iterations=self.max_iterations,
-                monitor=self.monitor,
+                monitor=monitor,
             )
         except KrylovError as error:
             error.result = solution(error.result)
@@ -96,8 +97,8 @@ def embedded_fields(symmetric: bool, transpose: bool) -> tuple[int, int]:
 class FetiDpOperator:
     """Solves with a state operator and with its transpose, by FETI-DP."""
 
-    def __init__(self, solver: FetiDpSolver, scatter: Scatter, rtol: float) -> None:
-        self._solver, self._scatter, self._rtol = solver, scatter, rtol
+    def __init__(self, system: PartialSystem, scatter: Scatter, rtol: float = 1e-11) -> None:
+        self._solver, self._scatter, self._rtol = FetiDpSolver(system), scatter, rtol
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
         self._symmetric = symmetric

@@ -9,9 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from fetiocp.errors import ConvergenceError
+from fetiocp.linalg.cg import Operator
 from fetiocp.parallel import Array
-
-type Operator = Callable[[Array], Array]
 
 _REASONS = {
     PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "reached its limit of iterations",

@@ -7,7 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, equilibration
+from fetiocp.linalg.blocks import (
+    ADJOINT,
+    STATE,
+    BlockMatrix,
+    Fields,
+    Masks,
+    equilibration,
+    reciprocal,
+)
 from fetiocp.linalg.globs import TornNodes
 from fetiocp.linalg.interface import Interface
 from fetiocp.linalg.mumps import Mumps
@@ -22,8 +30,11 @@ class PartialSystem:
     its interface is in the basis with averages.
     """
 
-    def __init__(self, nodes: Callable[[int], TornNodes], *, averages: bool, deluxe: bool) -> None:
-        self._nodes, self._averages, self._deluxe = nodes, averages, deluxe
+    def __init__(
+        self, nodes: Callable[[int], TornNodes], *, averages: bool, deluxe: bool, stiff: bool = True
+    ) -> None:
+        self._nodes, self._deluxe = nodes, deluxe
+        self._options = {"averages": averages, "stiff": stiff}
         self.comm = nodes(STATE).scatter.comm
         with together(self.comm):
             self._local = SubdomainFactors()
@@ -43,7 +54,7 @@ class PartialSystem:
             scales[i] *= sum(abs(block).sum(axis=1) for block in rows) != 0
         self.scale = self.flatten(scales)
 
-        interface = self.interface = Interface(self.comm, self._groups, self.scale, self._averages)
+        interface = self.interface = Interface(self.comm, self._groups, self.scale, **self._options)
         sums = {"sums": interface.empty_blocks()} if self._deluxe else {}
         with together(self.comm):
             packed = self._local.factorize(
@@ -101,6 +112,24 @@ class PartialSystem:
         flat = self.condense(loads)
         dual, primal = flat[self.interface.dual], flat[self.interface.primal]
         return self.extend(flat, *self.solve_interface(dual, primal))
+
+    def trace(self, fields: Fields) -> Array:
+        """The dual vector of torn fields."""
+        flat = self.flatten(fields) * reciprocal(self.scale)
+        self.interface.transform(flat)
+        return flat[self.interface.dual]
+
+    def load(self, dual: Array) -> Fields:
+        """The torn loads of a dual vector: the transpose of `trace`."""
+        flat = np.zeros(len(self.scale))
+        flat[self.interface.dual] = dual
+        self.interface.transform(flat, back=True)
+        return self.views(flat * reciprocal(self.scale))
+
+    def closing(self, fields: Fields) -> Fields:
+        """What makes torn fields continuous without disturbing the equations in the interiors."""
+        dual, corners = self.trace(fields), np.zeros(len(self.interface.primal))
+        return self.extend(np.zeros(len(self.scale)), self.average(dual) - dual, corners)
 
     def average(self, dual: Array) -> Array:
         """The weighted mean of the copies: by multiplicity, or by the Schur complements."""

@@ -14,6 +14,6 @@ def default_method(problem: Problem) -> Method:
     lagrangian = problem._system.lagrangian
     dofs = lagrangian.fields[STATE].function_space.dofmap
     small = dofs.index_map.size_global * dofs.index_map_bs < _SMALL
-    if small or lagrangian.mesh.topology.dim == 1 or obstacle(lagrangian):
+    if small or lagrangian.mesh.topology.dim == 1 or obstacle(problem._system):
         return Direct()
     return FETIDP()

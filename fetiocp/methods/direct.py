@@ -1,24 +1,31 @@
 """The direct method."""
 
-from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.direct import DirectSolver
-from fetiocp.methods.kkt import KKT, solve_quadratic
-from fetiocp.methods.method import Method, Outcome, workspace
-from fetiocp.problems.assembler import Assembler
-from fetiocp.problems.layout import Layout
+from fetiocp.methods.kkt import KKT
+from fetiocp.methods.method import Method, Outcome, count, workspace
+from fetiocp.methods.quadratic import solve_with_kkt
 from fetiocp.problems.problem import Problem
+from fetiocp.problems.reduction import Reduction, undecomposed_solvers
 from fetiocp.results.record import Record
 
 
 class Direct(Method):
-    """One sparse factorization, by MUMPS, of the undecomposed optimality system."""
+    """One sparse factorization, by MUMPS, of the undecomposed optimality system.
+
+    A nonlinear or bounded problem takes one for each of at most `max_iterations` steps.
+    """
+
+    def __init__(self, *, max_iterations: int = 100) -> None:
+        self.max_iterations = count("max_iterations", max_iterations)
 
     def _run(self, problem: Problem, record: Record) -> Outcome:
         system = problem._system
-
-        def build() -> KKT:
-            assembler = Assembler(system.lagrangian, Layout())
-            return KKT(system, assembler, DirectSolver(assembler.scatters[STATE]))
-
-        kkt = workspace(problem, (Direct,), build)
-        return solve_quadratic(system, kkt, record, 1e-13, lambda e: record.step(optimality=e))
+        solvers, kkt = workspace(
+            problem,
+            (Direct,),
+            lambda: (
+                undecomposed_solvers(system),
+                KKT(system.lagrangian, DirectSolver(system.comm)),
+            ),
+        )
+        return solve_with_kkt(Reduction(system, *solvers), kkt, record, 1e-13, self.max_iterations)

@@ -4,13 +4,19 @@ After Herzog and Rheinbach, "FETI-DP methods for optimal control problems".
 """
 
 from fetiocp.decomposition.decomposition import Subdomains, checked
-from fetiocp.linalg.fetidp import FetiDpSolver
-from fetiocp.methods.kkt import KKT, solve_quadratic
+from fetiocp.linalg.fetidp import FetiDpOperator, FetiDpSolver
+from fetiocp.linalg.blocks import STATE
+from fetiocp.methods.quadratic import solve_with_kkt
+from fetiocp.problems.reduction import Reduction
+from fetiocp.problems.state import StateSolver
+from fetiocp.methods.kkt import KKT
 from fetiocp.methods.method import Method, Outcome, choice, count, positive, workspace
 from fetiocp.methods.tearing import Tearing
 from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.problem import Problem
 from fetiocp.results.record import Record
+
+_INNER_LIMIT = 500
 
 
 class FETIDP(Method):
@@ -24,7 +30,8 @@ class FETIDP(Method):
         scaling: "multiplicity", or "deluxe", which "auto" stands for.
         krylov: "gmres" or "qmr".
         rtol: The reduction of the preconditioned residual.
-        max_iterations: The limit on the Krylov iterations of one linear solve.
+        max_iterations: The limit on the outermost loop: Krylov iterations for a linear-quadratic
+            problem, and else Newton or active-set steps.
     """
 
     def __init__(
@@ -48,22 +55,24 @@ class FETIDP(Method):
         system = problem._system
         averages, deluxe = self.coarse != "vertices", self.scaling != "multiplicity"
 
-        def build() -> tuple[Tearing, FetiDpSolver, KKT]:
-            tearing = Tearing("FETIDP", system.lagrangian, self.subdomains)
+        def build() -> tuple[Tearing, Assembler, StateSolver, FetiDpSolver, KKT]:
+            tearing = Tearing("FETIDP", system, self.subdomains)
+            assembler = Assembler(system.lagrangian, tearing.layout)
+            scatter, free = assembler.scatters[STATE], system.free[STATE]
+            operator = FetiDpOperator(tearing.partial_system(averages=True, deluxe=True), scatter)
             solver = FetiDpSolver(tearing.partial_system(averages=averages, deluxe=deluxe))
-            return (
-                tearing,
-                solver,
-                KKT(system, Assembler(system.lagrangian, tearing.layout), solver),
-            )
+            states = StateSolver(assembler.operator, scatter, free, operator)
+            return tearing, assembler, states, solver, KKT(system.lagrangian, solver)
 
         with record.timed("decomposition"):
             key = (FETIDP, self.subdomains, averages, deluxe)
-            tearing, solver, kkt = workspace(problem, key, build)
-        solver.krylov, solver.max_iterations = self.krylov, self.max_iterations
-        solver.monitor = lambda residual: record.step(residual=residual)
-        outcome = solve_quadratic(system, kkt, record, self.rtol, lambda _: None)
-        if outcome.failure:
+            tearing, assembler, states, solver, kkt = workspace(problem, key, build)
+        objective = Reduction(system, assembler, states)
+        krylov_is_outermost = objective.quadratic and not objective.nonsmooth.present()
+        solver.krylov = self.krylov
+        solver.max_iterations = self.max_iterations if krylov_is_outermost else _INNER_LIMIT
+        outcome = solve_with_kkt(objective, kkt, record, self.rtol, self.max_iterations)
+        if outcome.failure and krylov_is_outermost:
             outcome.failure += (
                 " Raise max_iterations, use the default coarse space, or try Direct()."
             )

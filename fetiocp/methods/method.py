@@ -8,6 +8,9 @@ from typing import Any
 from fetiocp.errors import InputError
 from fetiocp.results.record import Record
 
+ROUND_OFF_LIMIT = 1e-6
+"""The largest optimality that is accepted where round-off stops all progress."""
+
 
 @dataclass
 class Outcome:
@@ -38,6 +41,13 @@ def workspace[T](problem: Any, key: tuple[Any, ...], build: Callable[[], T]) -> 
         problem._workspace = None  # frees the old factors before the new ones are made
         problem._workspace = (key, build())
     return problem._workspace[1]
+
+
+def not_convex() -> InputError:
+    return InputError(
+        "J is not convex in the control, so its stationary point is no minimum. "
+        "Check the signs of its terms, or give the control cost a larger weight."
+    )
 
 
 def choice(name: str, value: Any, *allowed: Any) -> Any:

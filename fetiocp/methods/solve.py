@@ -11,8 +11,7 @@ from threadpoolctl import threadpool_limits
 from fetiocp.errors import ConvergenceError, InputError, SingularError
 from fetiocp.meshes import domain_of
 from fetiocp.methods.default import default_method
-from fetiocp.methods.kkt import singular
-from fetiocp.methods.method import Method
+from fetiocp.methods.method import Method, Outcome
 from fetiocp.problems.assembler import NotFinite
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.support import facets_of
@@ -38,8 +37,6 @@ def solve(
         method = default_method(problem)
         if progress is not False and system.comm.rank == 0:
             print(f"fetiocp: solving with {type(method).__name__}", file=sys.stderr, flush=True)
-    if not lagrangian.quadratic:
-        raise InputError("The problem is not linear-quadratic. Make F linear and J quadratic.")
     PETSc.garbage_cleanup(system.comm)
     start = system.values()
     try:
@@ -47,12 +44,17 @@ def solve(
             try:
                 outcome = method._run(problem, record)
             except SingularError as error:
-                raise singular(error) from None
+                raise InputError(
+                    f"The problem is singular, so it has no unique optimum ({error}). Check that "
+                    "the boundary conditions hold the state, and that J has a cost on each control."
+                ) from None
+            except ConvergenceError as error:
+                outcome = Outcome(np.inf, str(error))
             except NotFinite:
                 raise system.not_finite() from None
         with record.timed("optimality"):
-            cost = system.cost()
-        if not np.isfinite(cost):
+            cost = system.cost() + system.nonsmooth.cost(system.packing.join(system.values()))
+        if not np.isfinite(cost) and not outcome.failure:
             raise system.not_finite()
     except InputError:
         system.assign(start)

@@ -10,7 +10,7 @@ from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.partial import PartialSystem
 from fetiocp.meshes import domain_of
-from fetiocp.problems.lagrangian import Lagrangian
+from fetiocp.problems.system import System
 
 _NODES_ALONG_A_SUBDOMAIN = {1: 256, 2: 16, 3: 4}
 
@@ -22,9 +22,11 @@ def _is_lagrange(V: fem.FunctionSpace) -> bool:
     return bool(element.element_family == basix.ElementFamily.P)
 
 
-def obstacle(lagrangian: Lagrangian) -> str | None:
+def obstacle(system: System) -> str | None:
     """Why the problem cannot be torn into subdomains, or None if it can."""
-    V = lagrangian.fields[STATE].function_space
+    lagrangian, V = system.lagrangian, system.fields[STATE].function_space
+    if system.traces:
+        return "it has a DirichletControl"
     if lagrangian.couples_cells:
         return "its forms have interior-facet terms (dS), which couple neighbouring subdomains"
     if V.ufl_element().is_mixed:
@@ -39,12 +41,12 @@ def obstacle(lagrangian: Lagrangian) -> str | None:
 class Tearing:
     """A problem's decomposition, with its torn layout. Collective."""
 
-    def __init__(self, method: str, lagrangian: Lagrangian, subdomains: Subdomains | None) -> None:
-        if reason := obstacle(lagrangian):
+    def __init__(self, method: str, system: System, subdomains: Subdomains | None) -> None:
+        if reason := obstacle(system):
             raise InputError(
                 f"{method} cannot tear this problem: {reason}. Solve it with Direct()."
             )
-        self._fields, mesh = lagrangian.fields, lagrangian.mesh
+        self._fields, mesh = system.fields, system.lagrangian.mesh
         if subdomains is None:
             degree = self._fields[STATE].function_space.ufl_element().degree
             side = max(_NODES_ALONG_A_SUBDOMAIN[mesh.topology.dim] / degree, 2)
@@ -52,8 +54,6 @@ class Tearing:
         self.decomposition = decompose(mesh, subdomains)
         self.layout = TornLayout(self.decomposition._pieces())
 
-    def partial_system(self, *, averages: bool, deluxe: bool) -> PartialSystem:
+    def partial_system(self, **options: bool) -> PartialSystem:
         layout, fields = self.layout, self._fields
-        return PartialSystem(
-            lambda i: layout.nodes(fields[i].function_space), averages=averages, deluxe=deluxe
-        )
+        return PartialSystem(lambda i: layout.nodes(fields[i].function_space), **options)

@@ -38,7 +38,7 @@ def region_ids(integral: ufl.Integral) -> tuple[int, ...]:
     return () if isinstance(ids, str) else ids if isinstance(ids, tuple) else (ids,)
 
 
-def prepared(mesh: Mesh, *forms: ufl.Form | None) -> list[ufl.Form | None]:
+def prepared(mesh: Mesh, *forms: ufl.Form | None) -> list[Any]:
     """The same forms, with one table of regions and with their quadrature rules fixed.
 
     DOLFINx takes one set of tags for each form, while derivatives mix the terms of several. And

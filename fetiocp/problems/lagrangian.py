@@ -1,5 +1,6 @@
 """The Lagrangian `J + F(y, u; p)` and its first and second derivatives, compiled."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
@@ -8,7 +9,7 @@ from dolfinx import fem
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, CONTROL, STATE
 from fetiocp.problems.integrals import added, depends_on, derivative, has_kinks, prepared
-from fetiocp.problems.kernels import compile_all
+from fetiocp.problems.kernels import Kernel, compile_all
 from fetiocp.problems.support import integrated, measures_of
 
 
@@ -20,26 +21,32 @@ class Lagrangian:
         gradient: The kernel of each field's first-order condition. The adjoint's is F.
         hessian: The kernel of each block (i, j), i >= j, that is not zero.
         measures, mass: Where each control acts, and the kernel of its L2 product there.
-        probe: For each control that F is linear in, the kernel that `Reach` takes.
+        probe: For each control that F is linear in, the kernel that `Support` takes.
+        regularization: The second derivative of J in each control, where that is constant.
         linear_state: Whether F is affine in the state.
         quadratic: Whether the Lagrangian is, which makes the problem linear-quadratic.
     """
 
     def __init__(
-        self, F: ufl.Form, J: ufl.Form, state: fem.Function, controls: list[fem.Function]
+        self,
+        F: ufl.Form,
+        J: ufl.Form,
+        state: fem.Function,
+        controls: list[fem.Function],
+        footprints: Sequence[ufl.Form] = (),
     ) -> None:
+        """`footprints` are forms that hold the Dirichlet controls where they act."""
         V = state.function_space
-        self.mesh, adjoint = V.mesh, fem.Function(V, name="adjoint")
+        self.mesh, adjoint, test = V.mesh, fem.Function(V, name="adjoint"), ufl.TestFunction(V)
         self.fields = {STATE: state, ADJOINT: adjoint} | dict(enumerate(controls, CONTROL))
         self.controls = list(range(CONTROL, CONTROL + len(controls)))
-        (test,) = F.arguments()
-        self.F, self.J = prepared(self.mesh, ufl.replace(F, {test: ufl.TestFunction(V)}), J)
-        if derivative(self.F, state) is None:
-            raise InputError(
-                "F does not depend on the state, so it is no equation for it. "
-                "Write F with the Function that you pass as `state`."
-            )
-        action = ufl.replace(self.F, {ufl.TestFunction(V): adjoint})
+        F = ufl.replace(F, {F.arguments()[0]: test})
+        self.F, self.J, *footprints = prepared(self.mesh, F, J, *footprints)
+        self.measures = {
+            i: measures_of(added(self.F, *footprints), self.fields[i]) for i in self.controls
+        }
+        self._check_dependence()
+        action = ufl.replace(self.F, {test: adjoint})
         self.form = added(self.J, action)
         first = {
             i: self.F if i == ADJOINT else derivative(self.form, field)
@@ -56,26 +63,45 @@ class Lagrangian:
             depends_on(form, unknowns) for form in second.values()
         )
         self.couples_cells = bool(self.form.integrals_by_type("interior_facet"))
-        self.measures = {i: measures_of(self.F, self.fields[i]) for i in self.controls}
+
         forms: dict[Any, Any] = {"cost": self.J} | first | second
-        for i in self.controls:
-            U = self.fields[i].function_space
-            if not self.measures[i]:
-                which = "the control" if len(controls) == 1 else f"control[{i - CONTROL}]"
-                raise InputError(
-                    f"F does not depend on {which}, so that cannot steer the state. "
-                    "Write F with the Function that you pass as `control`."
-                )
+        for i, u in enumerate(controls, CONTROL):
+            U = u.function_space
             product = ufl.inner(ufl.TrialFunction(U), ufl.TestFunction(U))
             forms["mass", i] = integrated(product, self.measures[i])
             if not depends_on(second[i, ADJOINT], unknowns):
-                forms["probe", i] = derivative(action, self.fields[i])
+                forms["probe", i] = derivative(action, u)
+            if not self.quadratic:
+                curvature = derivative(derivative(self.J, u), u)
+                forms["regularization", i] = None if depends_on(curvature, unknowns) else curvature
         kernels = compile_all(self.mesh, forms)
-        self.mass = {i: kernels["mass", i] for i in self.controls}
-        self.probe = {i: kernels["probe", i] for i in self.controls if ("probe", i) in kernels}
-        self.cost = kernels["cost"]
+
+        def of_controls(name: str) -> dict[int, Kernel]:
+            return {i: kernels[name, i] for i in self.controls if (name, i) in kernels}
+
+        self.cost, self.mass, self.probe = (
+            kernels["cost"],
+            of_controls("mass"),
+            of_controls("probe"),
+        )
         self.gradient = {i: kernels[i] for i in first if i in kernels}
         self.hessian = {key: kernels[key] for key in second if key in kernels}
+        self.regularization = of_controls("regularization")
+        if self.quadratic:
+            self.regularization = {i: kernels[i, i] for i in self.controls if (i, i) in kernels}
+
+    def _check_dependence(self) -> None:
+        if not depends_on(self.F, [self.fields[STATE]]):
+            raise InputError(
+                "F does not depend on the state, so it is no equation for it. "
+                "Write F with the Function that you pass as `state`."
+            )
+        for i in (i for i in self.controls if not self.measures[i]):
+            which = "the control" if len(self.controls) == 1 else f"control[{i - CONTROL}]"
+            raise InputError(
+                f"F does not depend on {which}, so that cannot steer the state. Write F with the "
+                "Function that you pass as `control`, or put a DirichletControl in `bcs`."
+            )
 
     def is_cellwise(self, i: int) -> bool:
         """Whether each dof of field i is coupled only within one cell."""

@@ -1,5 +1,7 @@
 """The relative residual of the first-order conditions, which no choice of units changes."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks
@@ -27,13 +29,12 @@ class Optimality:
     ) -> float:
         """`violations` replaces the residuals of fields that have bounds. Collective."""
         comm, free = matrix.comm, self._free
-        lengths = {i: norm(comm, x[i]) for i in free}
+        lengths = self.remember(comm, x)
         moved = {i: x[i] for i in free if lengths[i]}
         sizes = {}
         for i, mask in free.items():
             terms = [term * mask for term in matrix.terms(i, moved)]
             sizes[i] = sum(norm(comm, term) for term in [*terms, residuals[i] - sum(terms)])
-            self._peaks[i] = max(self._peaks[i], lengths[i])
         energy = sum(lengths[i] * sizes[i] for i in free)
         # If the optimum is zero altogether, only earlier iterates can tell what is small.
         shrunk = min((self._peaks[i] / lengths[i] for i in moved), default=1.0)
@@ -46,6 +47,12 @@ class Optimality:
             error = norm(comm, (residuals | (violations or {}))[i])
             worst = max(worst, error / max(size, error) if error else 0.0)
         return float(worst)
+
+    def remember(self, comm: MPI.Comm, x: Fields) -> dict[int, float]:
+        """Note how large an iterate is, and return the norms of its fields."""
+        lengths = {i: norm(comm, x[i]) for i in self._peaks}
+        self._peaks = {i: max(self._peaks[i], length) for i, length in lengths.items()}
+        return lengths
 
     def _typical_curvatures(self, matrix: BlockMatrix) -> dict[int, float]:
         if self._curvatures is None or self._curvatures[0] is not matrix:

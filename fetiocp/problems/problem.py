@@ -9,6 +9,10 @@ from dolfinx import fem
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.problems import checks
+from fetiocp.problems.dirichlet import DirichletControl, footprints
+from fetiocp.problems.limits import limits_of
+from fetiocp.problems.functional import ReducedFunctional
+from fetiocp.problems.reduction import Reduction, undecomposed_solvers
 from fetiocp.problems.integrals import depends_on
 from fetiocp.problems.lagrangian import Lagrangian
 from fetiocp.problems.restriction import LocalProblem, restrict
@@ -23,7 +27,10 @@ class Problem:
         J: The cost.
         state: The `Function` that F is an equation for.
         control: A `Function`, or a list of them. Its unknowns are the dofs that F depends on.
-        bcs: Dirichlet conditions on the state.
+        bcs: Dirichlet conditions on the state, and `DirichletControl`s.
+        bounds: `(lower, upper)` on the control's dofs: numbers, `Constant`s, `Function`s or None.
+            A list of pairs gives each control its own.
+        sparsity: The weight of the control's L1 norm in the cost, or a list with one for each.
 
     A solve reads the current values of the `Function`s and `Constant`s in the forms.
     """
@@ -36,6 +43,8 @@ class Problem:
         state: fem.Function,
         control: fem.Function | Sequence[fem.Function],
         bcs: Sequence[Any] = (),
+        bounds: Any = None,
+        sparsity: Any = 0.0,
     ) -> None:
         controls = checks.unknowns(state, control)
         checks.residual("F", F, state)
@@ -46,8 +55,9 @@ class Problem:
                 "Write it with the Functions that you pass as `state` and `control`."
             )
         self.F, self.J, self.state, self.control = F, J, state, control
-        self.bcs = tuple(checks.conditions(bcs, state, (fem.DirichletBC,)))
-        self._system = System(Lagrangian(F, J, state, controls), list(self.bcs))
+        self.bcs = tuple(checks.conditions(bcs, state, (fem.DirichletBC, DirichletControl)))
+        lagrangian = Lagrangian(F, J, state, controls, footprints(self.bcs, controls))
+        self._system = System(lagrangian, list(self.bcs), limits_of(controls, bounds, sparsity))
         self._workspace: Any = None  # what the last method keeps for the next solve
 
     @property
@@ -60,6 +70,22 @@ class Problem:
         """The adjoint equation, as a residual in `adjoint` with one test function."""
         return self._system.lagrangian.gradient[STATE].ufl_form
 
+    def reduced(self) -> ReducedFunctional:
+        """The cost as a function of the control alone, for today's data. Collective."""
+        return ReducedFunctional(self._objective())
+
     def on(self, submesh: Any) -> LocalProblem:
         """The forms on one of a `Decomposition`'s submeshes, with copies of today's data."""
         return restrict(self._system, submesh, many=isinstance(self.control, list | tuple))
+
+    def _objective(self) -> Reduction:
+        return Reduction(self._system, *undecomposed_solvers(self._system))
+
+    def _snapshot(self) -> Any:
+        return self._system.values()
+
+    def _restore(self, snapshot: Any) -> None:
+        self._system.assign(snapshot)
+
+    def _not_finite(self) -> InputError:
+        return self._system.not_finite()

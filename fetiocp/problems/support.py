@@ -5,9 +5,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from fetiocp.parallel import Indices, Mask
+from fetiocp.linalg.blocks import STATE, BlockMatrix
+from fetiocp.parallel import Array, Indices, Mask, anywhere, largest, total
 from fetiocp.problems.integrals import region_ids
 from fetiocp.problems.kernels import Kernel, Watch, assemble_vector, assign, owned
+from fetiocp.problems.layout import Layout, assemble_matrix
 
 
 def measures_of(form: ufl.Form, control: fem.Function) -> list[ufl.Measure]:
@@ -49,24 +51,61 @@ def facets_of(mesh: Mesh, measures: list[ufl.Measure]) -> Indices | None:
     return np.unique(facets.array[facets.offsets[cells] + sides])
 
 
-class Reach:
-    """Finds the dofs of a control that F depends on.
+class Support:
+    """The dofs of a control that F depends on, and the L2 product there. Collective.
 
-    `probe` is the derivative of F in the control, with the stand-in `weights` as test function.
-    For random weights it is zero exactly on the dofs that F does not depend on.
+    `probe` is the derivative of F in the control, with the stand-in `adjoint` as test function.
+    For a random stand-in it is zero exactly on the dofs that F does not depend on. Without a
+    probe, as when that derivative changes with the state, the measures alone decide.
     """
 
-    def __init__(self, probe: Kernel, weights: fem.Function) -> None:
-        self._probe, self._weights = probe, weights
-        self._watch = Watch(
-            weights.function_space.mesh, probe.ufl_form, substitutes={weights: None}
-        )
+    def __init__(self, mass: Kernel, probe: Kernel | None, adjoint: fem.Function) -> None:
+        self._mass, self._probe, self._adjoint = mass, probe, adjoint
+        self._mesh = mesh = adjoint.function_space.mesh
+        self._probed = Watch(mesh, probe and probe.ufl_form, substitutes={adjoint: None})
+        self._moved = Watch(mesh)
 
-    def dofs(self) -> Mask:
-        """The owned dofs. The same array is returned until they may have changed. Collective."""
-        if self._watch.changed():
-            noise = fem.Function(self._weights.function_space)
-            assign(noise, np.random.default_rng(0).uniform(1, 2, len(owned(noise))))
-            form = self._probe.attach(self._probe.spaces, {self._weights: noise})
-            self._dofs = assemble_vector(form) != 0
-        return self._dofs
+    def dofs(self, boundary: list[Mask]) -> Mask:
+        """The owned dofs, with those in the `boundary` masks of Dirichlet controls."""
+        if self._probed.changed():
+            self._dofs = self._found(bool(boundary))
+        return np.logical_or.reduce([self._dofs, *boundary])
+
+    def mass(self) -> BlockMatrix:
+        """The mass matrix, as the block (STATE, STATE) of an undecomposed matrix."""
+        if self._moved.changed():
+            layout = Layout()
+            block = assemble_matrix(layout.attach(self._mass))
+            scatters = {STATE: layout.scatter(self._mass.spaces[0])}
+            self._matrix = BlockMatrix({(STATE, STATE): block}, scatters)
+        return self._matrix
+
+    def weights(self) -> Array:
+        """The lumped mass: the row sums or, where some are not positive, the scaled diagonal."""
+        mass, comm = self.mass(), self._mesh.comm
+        diagonal = mass.diagonal(STATE, STATE)
+        sums = mass.row(STATE, {STATE: np.ones(len(diagonal))})
+        if anywhere(comm, sums < 0.1 * diagonal):
+            return diagonal * total(comm, sums) / total(comm, diagonal)
+        return sums
+
+    def _found(self, on_boundary: bool) -> Mask:
+        if self._probe is None:
+            return (self.mass().diagonal(STATE, STATE) > 0) & (not on_boundary)
+        noise = fem.Function(self._adjoint.function_space)
+        assign(noise, np.random.default_rng(0).uniform(1, 2, len(owned(noise))))
+        return assemble_vector(self._probe.attach(self._probe.spaces, {self._adjoint: noise})) != 0
+
+
+def scattered_values(V: fem.FunctionSpace) -> Array:
+    """Values on the owned dofs that hold all wavelengths, and depend on position alone."""
+    count, comm = V.dofmap.index_map.size_local, V.mesh.comm
+    try:
+        points = V.tabulate_dof_coordinates()[:count]
+    except RuntimeError:  # a mixed space has no such table
+        return np.random.default_rng(comm.rank).uniform(0, 2, count * V.dofmap.bs)
+    size = max(largest(comm, x) + largest(comm, -x) for x in V.mesh.geometry.x.T)
+    phase = points[:, None, :] @ np.array([[1.0, 0.61, 0.37], [-0.43, 1.0, 0.71]]).T / size
+    phase = phase + 0.83 * np.arange(V.dofmap.bs)[:, None]
+    waves = [np.sin(3.0**k * phase[..., k % 2] + k) / (1 + k) for k in range(1, 8)]
+    return 1 + np.sum(waves, axis=0).ravel()

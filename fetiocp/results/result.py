@@ -36,6 +36,7 @@ class Result:
         domain: The mesh with its groups.
         subdomains: The subdomain of each cell, if the method used a decomposition.
         control_facets: For each control, the local facets it acts on, or None if it acts in cells.
+        flux, multiplier: After `AugmentedLagrangian`, `Function`s on the interface's facets.
     """
 
     cost: float
@@ -51,6 +52,8 @@ class Result:
     domain: Domain
     subdomains: MeshTags | None = None
     control_facets: list[Any] = field(default_factory=list)
+    flux: Any = None
+    multiplier: Any = None
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"

@@ -1,0 +1,30 @@
+"""Outer and inner iterations of the augmented Lagrangian for Poisson's equation."""
+
+import fetiocp as oc
+
+from dolfinx import fem
+from ufl import SpatialCoordinate, TestFunction, dx, grad, inner, pi, sin
+
+
+def poisson(n, alpha):
+    domain = oc.rectangle((0, 0), (1, 1), (n, n))
+    V, U = (fem.functionspace(domain.mesh, element) for element in (("P", 1), ("DG", 0)))
+    y, u, v, x = fem.Function(V), fem.Function(U), TestFunction(V), SpatialCoordinate(domain.mesh)
+    F = inner(grad(y), grad(v)) * dx - u * v * dx
+    J = 0.5 * ((y - sin(pi * x[0]) * x[1]) ** 2 + fem.Constant(domain.mesh, alpha) * u**2) * dx
+    return oc.Problem(F, J, state=y, control=u, bcs=[domain.dirichlet(V, 0.0)])
+
+
+def main():
+    rows = [(grid, ratio, 1e-2) for grid in ((2, 1), (4, 4), (16, 16)) for ratio in (8, 64)]
+    rows += [(grid, 32, alpha) for grid in ((2, 1), (8, 8)) for alpha in (10.0, 1e-6)]
+    for grid, ratio, alpha in rows:
+        method = oc.AugmentedLagrangian(grid)
+        result = oc.solve(poisson(grid[0] * ratio, alpha), method, progress=False)
+        most = max(step["inner_iterations"] for step in result.history)
+        if result.domain.mesh.comm.rank == 0:
+            print(f"| {grid[0]} x {grid[1]} | {ratio} | {alpha:g} | {result.iterations} | {most} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""Iterations for positive definite operators that are given as functions."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fetiocp.parallel import Array, dot
+
+type Operator = Callable[[Array], Array]
+
+
+class NegativeCurvature(ArithmeticError):
+    """The operator is not positive definite. `direction` shows it, if one is known."""
+
+    def __init__(self, direction: Array | None = None, curvature: float = 0.0) -> None:
+        self.direction, self.curvature = direction, curvature
+
+
+def conjugate_gradients(
+    comm: MPI.Comm,
+    operator: Operator,
+    preconditioner: Operator,
+    rhs: Array,
+    done: Callable[[int, float], bool],
+) -> tuple[Array, Array]:
+    """Return x and `rhs - operator(x)`, once `done(iterations, preconditioned norm)` says so.
+
+    Unlike PETSc's CG this gives the direction of negative curvature and the whole residual, and
+    the preconditioner may be zero on unknowns that are to stay zero.
+    """
+    x, residual, direction = np.zeros(len(rhs)), rhs.copy(), np.zeros(len(rhs))
+    iterations, previous = 0, np.inf
+    while True:
+        z = preconditioner(residual)
+        size = max(dot(comm, residual, z), 0.0)
+        if done(iterations, np.sqrt(size)) or not size > 0:
+            return x, residual
+        direction = z + size / previous * direction
+        product = operator(direction)
+        curvature = dot(comm, direction, product)
+        if not curvature > 0:
+            raise NegativeCurvature(direction, curvature)
+        x += size / curvature * direction
+        residual -= size / curvature * product
+        iterations, previous = iterations + 1, size
+
+
+class Until:
+    """Stops CG at a relative or an absolute tolerance, or at a limit. Counts its iterations."""
+
+    def __init__(self, rtol: float, limit: int, atol: float = 0.0) -> None:
+        self._rtol, self._atol, self._limit = rtol, atol, limit
+        self.iterations, self.first, self.met = 0, 0.0, False
+
+    def __call__(self, iterations: int, size: float) -> bool:
+        self.iterations, self.first = iterations, self.first if iterations else size
+        self.met = size <= max(self._rtol * self.first, self._atol)
+        return self.met or iterations >= self._limit
+
+
+def chebyshev(operator: Operator, weights: Array, rhs: Array, low: float, degree: int) -> Array:
+    """A fixed, positive definite approximation to `inv(operator) @ rhs`.
+
+    It is best where the eigenvalues of `weights * operator` lie in [low, 1]. None may exceed 1.
+    """
+    centre, radius = (1 + low) / 2, (1 - low) / 2
+    step = weights * rhs / centre
+    x, ratio = step, radius / centre
+    for _ in range(degree - 1):
+        rhs = rhs - operator(step)
+        ratio, previous = 1 / (2 * centre / radius - ratio), ratio
+        step = ratio * previous * step + 2 * ratio / radius * weights * rhs
+        x = x + step
+    return x

@@ -1,0 +1,120 @@
+"""Quadratic models of the cost in the control, which the active-set method minimizes."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields
+from fetiocp.linalg.cg import NegativeCurvature, Until, conjugate_gradients
+from fetiocp.linalg.krylov import KrylovError
+from fetiocp.methods.kkt import KKT
+from fetiocp.parallel import Array, Mask, anywhere, dot
+from fetiocp.problems.objective import Objective
+from fetiocp.problems.reduction import Reduction
+
+
+class Model:
+    """`g' d + d' (H + shift R) d / 2` for steps d from the objective's point. R is its metric.
+
+    Attributes:
+        step: The current d.
+        slope: The gradient `g + H d` there, without the shift.
+        stiffness: `d' H d / d' R d` for the last change of d.
+        iterations: Krylov iterations so far.
+    """
+
+    comm: MPI.Comm
+    step: Array
+    slope: Array
+    stiffness = 0.0
+    iterations = 0
+
+    def __init__(self, objective: Objective, gradient: Array) -> None:
+        self.objective, self.comm = objective, objective.comm
+        self.step, self.slope = np.zeros(len(gradient)), gradient
+
+    def gradient(self, shift: float) -> Array:
+        return self.slope + shift * self.objective.metric(self.step) if shift else self.slope
+
+    def minimize(self, free: Mask, held: Array, price: Array, shift: float) -> None:
+        """Minimize the model plus `price' d` over `free`, with d equal to `held` elsewhere.
+
+        Raises `NegativeCurvature` where that has no minimum.
+        """
+        raise NotImplementedError
+
+
+class KrylovModel(Model):
+    """Minimizes by conjugate gradients, each a solve for a state and one for an adjoint."""
+
+    def __init__(self, objective: Objective, gradient: Array, stop: Callable[[], Until]) -> None:
+        super().__init__(objective, gradient)
+        self._stop = stop
+
+    def minimize(self, free: Mask, held: Array, price: Array, shift: float) -> None:
+        objective = self.objective
+        move = np.where(free, 0.0, held - self.step)
+        if anywhere(self.comm, move):
+            self.step, self.slope = self.step + move, self.slope + objective.hessian(move)
+
+        def shifted(v: Array) -> Array:
+            return (
+                objective.hessian(v) + shift * objective.metric(v)
+                if shift
+                else objective.hessian(v)
+            )
+
+        stop, rhs = self._stop(), -self.gradient(shift) - price
+        try:
+            change, rest = conjugate_gradients(
+                self.comm, shifted, lambda r: objective.precondition(r, free), rhs, stop
+            )
+        finally:
+            self.iterations += stop.iterations
+        self.step = self.step + change
+        self.slope = -rest - price - (shift * objective.metric(self.step) if shift else 0.0)
+
+
+class KKTModel(Model):
+    """Minimizes by one solve with the optimality system, in state, adjoint and control at once.
+
+    `residuals` may be those of a point that does not meet the state equation. `change` is the
+    step in all fields.
+    """
+
+    def __init__(self, objective: Reduction, residuals: Fields, kkt: KKT, rtol: float) -> None:
+        super().__init__(objective, objective.packing.join(residuals))
+        self._reduction, self._residuals, self._kkt, self._rtol = objective, residuals, kkt, rtol
+        self.change = {i: np.zeros(len(residual)) for i, residual in residuals.items()}
+
+    def minimize(self, free: Mask, held: Array, price: Array, shift: float) -> None:
+        reduction, packing = self._reduction, self._reduction.packing
+        matrix, masks = reduction.matrix, reduction.system.free | packing.split(free)
+        self._kkt.factorize(self._shifted(matrix, shift), masks)
+        if not self._kkt.convex and self._kkt.backend.exact_inertia:
+            raise NegativeCurvature
+        self._advance(packing.split(np.where(free, 0.0, held - self.step)))
+        rhs = self._residuals | packing.split(self.gradient(shift) + price)
+        before = self._kkt.iterations
+        try:
+            solution = self._kkt.solve({i: -rhs[i] * masks[i] for i in rhs}, self._rtol)
+        except KrylovError as error:
+            self._advance(error.result)
+            raise
+        finally:
+            self.iterations += self._kkt.iterations - before
+        self._advance(solution)
+
+    def _advance(self, change: Fields) -> None:
+        if anywhere(self.comm, [part.any() for part in change.values()]):
+            matrix, packing = self._reduction.matrix, self._reduction.packing
+            self._residuals = {i: r + matrix.row(i, change) for i, r in self._residuals.items()}
+            self.change = {i: d + change.get(i, 0.0) for i, d in self.change.items()}
+            self.step, self.slope = packing.join(self.change), packing.join(self._residuals)
+
+    def _shifted(self, matrix: BlockMatrix, shift: float) -> BlockMatrix:
+        if not shift:
+            return matrix
+        return matrix.plus({(i, i): shift * g.block for i, g in self._reduction.grams.items()})

@@ -1,0 +1,109 @@
+"""Solves a problem with the optimality system: at once if it is linear-quadratic, else by Newton."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fetiocp.errors import InputError
+from fetiocp.linalg.blocks import ADJOINT, STATE, Fields
+from fetiocp.linalg.cg import NegativeCurvature
+from fetiocp.linalg.krylov import KrylovError
+from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
+from fetiocp.methods.kkt import KKT
+from fetiocp.methods.method import ROUND_OFF_LIMIT, Outcome, not_convex
+from fetiocp.methods.models import KKTModel
+from fetiocp.methods.newton import Newton, negative_curvature
+from fetiocp.parallel import Array, anywhere
+from fetiocp.problems.optimality import Optimality
+from fetiocp.problems.reduction import Reduction
+from fetiocp.results.record import Record
+
+
+def check_control_cost(objective: Reduction) -> None:
+    assembler = objective.assembler
+    for i, kernel in objective.system.lagrangian.regularization.items():
+        diagonal = assembler.scatters[i].collect(assembler.block(kernel).diagonal())
+        if anywhere(objective.comm, diagonal[objective.packing.free[i]] < 0):
+            raise InputError(
+                "The control cost has the wrong sign: J falls as the control grows, so there is "
+                "no minimum. Give the term in the control a positive weight alpha."
+            )
+
+
+def solve_with_kkt(
+    objective: Reduction, kkt: KKT, record: Record, rtol: float, limit: int
+) -> Outcome:
+    """`rtol` is that of the linear solver, and `limit` bounds Newton or active-set steps."""
+    with record.timed("assembly"):
+        check_control_cost(objective)
+    kkt.record = record
+    if objective.quadratic:
+        return _solve_quadratic(objective, kkt, record, rtol, limit)
+
+    def model(gradient: Array, error: float) -> KKTModel:
+        rest = dict.fromkeys((STATE, ADJOINT), np.zeros(len(objective.fields[STATE])))
+        residuals = rest | objective.packing.split(gradient)
+        return KKTModel(objective, residuals, kkt, max(rtol, min(1e-4, error**2)))
+
+    newton = Newton(objective, model, record.step, lambda: kkt.convex and kkt.backend.exact_inertia)
+    return newton.run(max(10 * rtol, 1e-11), limit)
+
+
+def _solve_quadratic(
+    objective: Reduction, kkt: KKT, record: Record, rtol: float, limit: int
+) -> Outcome:
+    """One step from the starting point, and more while the true residual is too large."""
+    system, optimality = objective.system, Optimality(objective.system.free)
+    smooth = not objective.nonsmooth.present()
+
+    def evaluate(x: Fields) -> tuple[Fields, float]:
+        objective.fields = x = x | {STATE: system.with_conditions(x)}
+        objective.x = objective.packing.join(x)
+        with record.timed("assembly"):
+            matrix = objective.matrix
+        with record.timed("optimality"):
+            system.assign(x)
+            residuals = system.residuals()
+            return residuals, optimality(x, residuals, matrix, system.violations(x, residuals))
+
+    residuals, error = evaluate(objective.fields)
+    if smooth or error <= rtol:
+        kkt.factorize(objective.matrix, system.free)
+        _check_convexity(objective, kkt)
+    kkt.log_iterations = smooth
+    wanted, before, failure = rtol, np.inf, None
+    while wanted < error < before / 2 and not failure:
+        model = KKTModel(
+            objective, residuals, kkt, min(rtol / error, 1e-2) if error < 0.1 else rtol
+        )
+        try:
+            controls = minimize_nonsmooth(model, 0.0, limit, record.step)
+        except NegativeCurvature:
+            raise not_convex() from None
+        except (KrylovError, Unsettled) as stopped:
+            controls, failure = objective.nonsmooth.clip(objective.x + model.step), str(stopped)
+        x = {i: objective.fields[i] + change for i, change in model.change.items()}
+        wanted, before = 100 * rtol, error if before < np.inf else 4.0
+        residuals, error = evaluate(x | objective.packing.split(controls, x))
+        if smooth and not kkt.backend.iterative:
+            record.step(optimality=error)
+    if not smooth and not failure:
+        _check_convexity(objective, kkt)
+    if not failure and error > max(wanted, ROUND_OFF_LIMIT):
+        failure = f"The optimality stalls at {error:.1e}, so the system is nearly singular."
+    return Outcome(error, failure)
+
+
+def _check_convexity(objective: Reduction, kkt: KKT) -> None:
+    """Trust an exact inertia. A torn system's only says where to look."""
+    if kkt.backend.exact_inertia:
+        convex = kkt.convex
+    else:
+        convex = kkt.convex and not anywhere(
+            objective.comm, objective.matrix.diagonal(STATE, STATE) < 0
+        )
+        if not convex:
+            objective.solver.update()
+            convex = negative_curvature(objective) is None
+    if not convex:
+        raise not_convex()

@@ -1,0 +1,106 @@
+"""Newton-CG in the control alone."""
+
+from typing import Any
+
+import numpy as np
+
+from fetiocp.linalg.cg import NegativeCurvature, Until
+from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
+from fetiocp.methods.method import (
+    ROUND_OFF_LIMIT,
+    Method,
+    Outcome,
+    count,
+    not_convex,
+    positive,
+    workspace,
+)
+from fetiocp.methods.models import KrylovModel
+from fetiocp.methods.newton import Newton
+from fetiocp.methods.quadratic import check_control_cost
+from fetiocp.parallel import Array
+from fetiocp.problems.objective import Objective
+from fetiocp.problems.reduction import Reduction, undecomposed_solvers
+from fetiocp.results.record import Record
+
+_INNER_LIMIT = 5000
+
+
+class Reduced(Method):
+    """Newton-CG in the control's own metric, with a sparse factorization of the state operator.
+
+    Args:
+        rtol: The optimality to reach.
+        max_iterations: The limit on the outermost loop: CG iterations for a linear-quadratic
+            problem, and else Newton or active-set steps. By default 5000 or 200.
+    """
+
+    def __init__(self, *, rtol: float = 1e-8, max_iterations: int | None = None) -> None:
+        self.rtol = positive("rtol", rtol, below=1)
+        self.max_iterations = (
+            None if max_iterations is None else count("max_iterations", max_iterations)
+        )
+
+    def _run(self, problem: Any, record: Record) -> Outcome:
+        system = problem._system
+        solvers = workspace(problem, (Reduced,), lambda: undecomposed_solvers(system))
+        objective = Reduction(system, *solvers)
+        check_control_cost(objective)
+        with record.timed("solve"):
+            if objective.quadratic:
+                return self._minimize_quadratic(objective, record)
+
+            def model(gradient: Array, error: float) -> KrylovModel:
+                forcing = min(1e-2, max(error, 0.1 * self.rtol / error))
+                return KrylovModel(objective, gradient, _stopping(forcing))
+
+            return Newton(objective, model, record.step).run(self.rtol, self.max_iterations or 200)
+
+    def _minimize_quadratic(self, objective: Objective, record: Record) -> Outcome:
+        smooth = not objective.nonsmooth.present()
+        limit = self.max_iterations or (_INNER_LIMIT if smooth else 200)
+        objective.move(objective.x)
+        gradient = objective.gradient()
+        error, before = objective.optimality(gradient), np.inf
+        while self.rtol < error < before / 2 and len(record.history) < limit:
+            left, rtol = limit - len(record.history), 0.3 * self.rtol / error
+            stop = (lambda: _Logged(rtol, left, record)) if smooth else _stopping(rtol)  # noqa: B023
+            model = KrylovModel(objective, gradient, stop)
+            try:
+                objective.move(minimize_nonsmooth(model, 0.0, left, record.step))
+            except NegativeCurvature:
+                raise not_convex() from None
+            except Unsettled as unsettled:
+                objective.move(unsettled.result)
+            gradient = objective.gradient()
+            error, before = objective.optimality(gradient), error if before < np.inf else 4.0
+        stalled = len(record.history) < limit and error <= ROUND_OFF_LIMIT
+        if error <= self.rtol or stalled:
+            return Outcome(error)
+        return Outcome(
+            error,
+            f"After {len(record.history)} iterations the optimality is {error:.1e}. Raise "
+            "max_iterations or rtol, or give the control cost a larger weight.",
+        )
+
+
+def _stopping(rtol: float) -> Any:
+    """Makes tests that all stop at `rtol` times the first residual of the first solve."""
+    tests: list[Until] = []
+
+    def make() -> Until:
+        tests.append(Until(rtol, _INNER_LIMIT, rtol * max((t.first for t in tests), default=0.0)))
+        return tests[-1]
+
+    return make
+
+
+class _Logged(Until):
+    def __init__(self, rtol: float, limit: int, record: Record) -> None:
+        super().__init__(rtol, limit)
+        self._record = record
+
+    def __call__(self, iterations: int, size: float) -> bool:
+        if iterations:
+            self._record.step(residual=size / self.first)
+        return super().__call__(iterations, size)

@@ -1,0 +1,158 @@
+"""The reduced functional, for users who bring their own optimizer."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fetiocp.errors import InputError
+from fetiocp.parallel import Array, anywhere, dot
+from fetiocp.problems.objective import Objective
+
+
+class ReducedFunctional:
+    """The cost as a function of the control's unknowns alone. All methods are collective.
+
+    A vector is a NumPy array of this rank's unknowns. Each call leaves its control and the state
+    in the problem's `Function`s. The L1 term is in `value` and, away from zero, in `derivative`.
+
+    Attributes:
+        x0: The unknowns as they were when the functional was made.
+        bounds: The lower and the upper bounds, infinite where there is none.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self.comm = objective, objective.comm
+        self.x0 = objective.x.copy()
+        self.bounds = (objective.nonsmooth.lower, objective.nonsmooth.upper)
+        self._cost: float | None = None
+        self._gradient: Array | None = None
+
+    def value(self, x: Array | None = None) -> float:
+        """The cost at x, by default at the last point."""
+        objective = self._objective
+        x = objective.x if x is None else self._checked(x)
+        if self._cost is None or anywhere(self.comm, x != objective.x):
+            self._cost = self._gradient = None
+            self._cost = objective.move(x) + objective.nonsmooth.cost(x)
+        return self._cost
+
+    __call__ = value
+
+    def derivative(self, x: Array | None = None) -> Array:
+        """The partial derivatives in the unknowns."""
+        self.value(x)
+        if self._gradient is None:
+            self._gradient = self._objective.gradient()
+        return self._gradient + self._objective.nonsmooth.price * np.sign(self._objective.x)
+
+    def gradient(self, x: Array | None = None) -> Array:
+        """The gradient in the control's L2 metric: a control, which converges with the mesh."""
+        return self._objective.riesz(self.derivative(x))
+
+    def hessian(self, x: Array | None, direction: Array) -> Array:
+        """The derivative of `derivative` at x in a direction."""
+        self.derivative(x)
+        return self._objective.hessian(self._checked(direction))
+
+    def riesz(self, derivative: Array) -> Array:
+        """Turn partial derivatives, such as those from `hessian`, into a control."""
+        return self._objective.riesz(self._checked(derivative))
+
+    def scaled(self) -> "ScaledFunctional":
+        """The same in variables whose Euclidean norm is the lumped L2 norm, for SciPy and TAO."""
+        return ScaledFunctional(self, self._objective)
+
+    def _checked(self, x: Any) -> Array:
+        x = np.array(x, dtype=float)
+        if anywhere(self.comm, x.shape != self.x0.shape or not np.isfinite(x).all()):
+            raise InputError(
+                f"Expected {len(self.x0)} finite numbers on this rank, as in `x0`, but got an "
+                f"array of shape {x.shape}."
+            )
+        return x
+
+
+class ScaledFunctional:
+    """A reduced functional in variables z that make an optimizer independent of mesh and units.
+
+    The Euclidean norm of z is the lumped L2 norm of the control, in the unit of a Newton step
+    along the first gradient. That gradient has length one.
+    """
+
+    def __init__(self, functional: ReducedFunctional, objective: Objective) -> None:
+        self._functional, comm = functional, functional.comm
+        self._unit = 1 / np.sqrt(objective.weights())
+        slope = functional.derivative(functional.x0)
+        steepest = self._unit**2 * slope
+        length = np.sqrt(dot(comm, slope, steepest))
+        curvature = abs(dot(comm, steepest, functional.hessian(None, steepest)))
+        step = length**3 / curvature if curvature else 1.0
+        self._unit, self._worth = self._unit * step, length * step or 1.0
+        self.x0 = functional.x0 / self._unit
+        self.bounds = tuple(bound / self._unit for bound in functional.bounds)
+
+    def value(self, z: Array) -> float:
+        return self._functional.value(self._unit * z) / self._worth
+
+    def derivative(self, z: Array) -> Array:
+        return self._unit * self._functional.derivative(self._unit * z) / self._worth
+
+    def hessian(self, z: Array, direction: Array) -> Array:
+        product = self._functional.hessian(self._unit * z, self._unit * direction)
+        return self._unit * product / self._worth
+
+    def accept(self, z: Any) -> float:
+        """Put an optimizer's answer, an array or a PETSc vector, in the problem. Give its cost."""
+        x = self._unit * (z.array_r if isinstance(z, PETSc.Vec) else z)
+        return self._functional.value(np.clip(x, *self._functional.bounds))
+
+    def scipy(self, hessian: bool = False) -> dict[str, Any]:
+        """The arguments of `scipy.optimize.minimize`, which runs on one rank only."""
+        from scipy.optimize import Bounds
+
+        if self._functional.comm.size > 1:
+            raise InputError("SciPy's optimizers are serial. Use tao(), or run on one rank.")
+        arguments = {"fun": self.value, "x0": self.x0, "jac": self.derivative}
+        if np.isfinite(self.bounds).any():
+            arguments["bounds"] = Bounds(*self.bounds)
+        return arguments | ({"hessp": self.hessian} if hessian else {})
+
+    def tao(self, kind: str = "bqnls") -> PETSc.TAO:
+        """A PETSc TAO of this type, ready to `solve()`. The caller destroys it."""
+        comm, size = self._functional.comm, (len(self.x0), None)
+        z, lower, upper = (
+            PETSc.Vec().createWithArray(np.clip(a, PETSc.NINFINITY, PETSc.INFINITY), comm=comm)
+            for a in (self.x0, *self.bounds)
+        )
+        hessian = _Hessian(self)
+        matrix = PETSc.Mat().createPython((size, size), hessian, comm=comm)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setUp()
+
+        def value_and_gradient(_: Any, z: PETSc.Vec, gradient: PETSc.Vec) -> float:
+            gradient.array[:] = self.derivative(z.array_r)
+            return self.value(z.array_r)
+
+        tao = PETSc.TAO().create(comm)
+        tao.setType(kind)
+        tao.setSolution(z)
+        tao.setObjectiveGradient(value_and_gradient, z.duplicate())
+        tao.setHessian(hessian.move, matrix)
+        if anywhere(comm, np.isfinite(self.bounds)):
+            tao.setVariableBounds((lower, upper))
+        return tao
+
+
+class _Hessian:
+    """The context of TAO's Hessian matrix."""
+
+    def __init__(self, functional: ScaledFunctional) -> None:
+        self._functional, self._z = functional, functional.x0
+
+    def move(self, _: Any, z: PETSc.Vec, *__: Any) -> None:
+        self._z = z.array_r.copy()
+
+    def mult(self, _: Any, direction: PETSc.Vec, product: PETSc.Vec) -> None:
+        product.array[:] = self._functional.hessian(self._z, direction.array_r)

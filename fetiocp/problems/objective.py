@@ -1,0 +1,60 @@
+"""The interface that every optimizer in the control alone works against."""
+
+from mpi4py import MPI
+
+from fetiocp.parallel import Array, Mask
+from fetiocp.problems.controls import Nonsmooth
+
+
+class Objective:
+    """A smooth cost as a function of one vector of unknowns, spread over the ranks.
+
+    Gradients and Hessian products are dual vectors: their Euclidean product with a direction is
+    the derivative. All methods are collective.
+
+    Attributes:
+        x: Where the last `move` went, or the starting point.
+        nonsmooth: The bounds and the L1 term, which `move` leaves out.
+        quadratic: Whether the Hessian is the same everywhere.
+    """
+
+    comm: MPI.Comm
+    x: Array
+    nonsmooth: Nonsmooth
+    quadratic: bool
+
+    def move(self, x: Array) -> float:
+        """Solve the state equation for x, and return the cost. After an error, nothing moved."""
+        raise NotImplementedError
+
+    def gradient(self) -> Array:
+        """Solve the adjoint equation, and return the gradient."""
+        raise NotImplementedError
+
+    def hessian(self, direction: Array) -> Array:
+        """The product with the Hessian at the point of the last `gradient`."""
+        raise NotImplementedError
+
+    def metric(self, direction: Array) -> Array:
+        """The product with the regularization, which is the Hessian for short wavelengths."""
+        raise NotImplementedError
+
+    def precondition(self, gradient: Array, free: Mask) -> Array:
+        """The inverse of `metric` on the unknowns `free`."""
+        raise NotImplementedError
+
+    def optimality(self, gradient: Array) -> float:
+        """The relative residual of the first-order conditions after the last `gradient`."""
+        raise NotImplementedError
+
+    def probe(self) -> Array:
+        """A direction without symmetries, which is the same on any number of ranks."""
+        raise NotImplementedError
+
+    def weights(self) -> Array:
+        """The lumped L2 product."""
+        raise NotImplementedError
+
+    def riesz(self, gradient: Array) -> Array:
+        """The function whose L2 product with a direction is that of a dual vector."""
+        raise NotImplementedError

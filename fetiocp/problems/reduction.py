@@ -1,0 +1,145 @@
+"""A stationary problem as an `Objective`: the state and the adjoint follow from the control."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields
+from fetiocp.linalg.direct import DirectOperator
+from fetiocp.parallel import Array, Mask, dot
+from fetiocp.problems.assembler import Assembler, NotFinite
+from fetiocp.problems.layout import Layout
+from fetiocp.problems.metric import Gram, regularization_gram
+from fetiocp.problems.objective import Objective
+from fetiocp.problems.optimality import Optimality
+from fetiocp.problems.state import StateSolver
+from fetiocp.problems.support import scattered_values
+from fetiocp.problems.system import System
+
+
+class Reduction(Objective):
+    """`fields` holds the whole point, which `system` is kept at."""
+
+    exact_metric = True
+
+    def __init__(self, system: Any, assembler: Assembler, solver: StateSolver) -> None:
+        self.system, self.assembler, self.solver = system, assembler, solver
+        self.comm, self.quadratic = system.comm, system.quadratic
+        self.fields: Fields = system.start()
+        self.packing, self.nonsmooth = system.packing, system.nonsmooth
+        self.x = self.packing.join(self.fields)
+        self._optimality = Optimality(system.free)
+        self._optimality.remember(self.comm, self.fields)
+        self._matrix: BlockMatrix | None = None
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """The Hessian of the Lagrangian at the point of the last `gradient`."""
+        if self._matrix is None:
+            self._matrix = self._linearized()
+        return self._matrix
+
+    def _linearized(self) -> BlockMatrix:
+        return self.assembler.hessian()
+
+    def move(self, x: Array) -> float:
+        system, trial = self.system, self.fields | self.packing.split(x, self.fields)
+
+        def residual(state: Array) -> Array:
+            system.assign({STATE: state})
+            return system.residual(ADJOINT)
+
+        try:
+            system.assign(trial)
+            boundary = system.with_conditions(trial)
+            trial[STATE] = self.solver.newton(residual, trial[STATE], boundary, system.linear_state)
+            system.assign({STATE: trial[STATE]})
+            cost = system.cost()
+            if not np.isfinite(cost):
+                raise NotFinite
+        except Exception:
+            system.assign(self.fields)
+            raise
+        self.fields, self.x = trial, x
+        return float(cost)
+
+    def gradient(self) -> Array:
+        self.solver.update()
+        change = self.solver.solve(self.system.residual(STATE), transpose=True)
+        self.fields = self.fields | {ADJOINT: self.fields[ADJOINT] - change}
+        self.system.assign({ADJOINT: self.fields[ADJOINT]})
+        self._matrix = self._matrix if self.quadratic else None
+        return self.packing.join({i: self.system.residual(i) for i in self.packing.free})
+
+    def hessian(self, direction: Array) -> Array:
+        change = self.packing.split(direction)
+        change[STATE] = -self.solver.solve(self.matrix.row(ADJOINT, change))
+        change[ADJOINT] = -self.solver.solve(self.matrix.row(STATE, change), transpose=True)
+        return self.packing.join({i: self.matrix.row(i, change) for i in self.packing.free})
+
+    @functools.cached_property
+    def grams(self) -> dict[int, Gram]:
+        """The metric on each control."""
+
+        def curvature(i: int, mass: Gram) -> float:
+            parts = self.packing.split(np.zeros(self.packing.size))
+            parts[i] = self.packing.split(self.probe())[i]
+            direction = self.packing.join(parts)
+            length = dot(self.comm, parts[i], mass @ parts[i]) or 1.0
+            return dot(self.comm, direction, self.hessian(direction)) / length
+
+        lagrangian, free = self.system.lagrangian, self.packing.free
+        return {
+            i: regularization_gram(
+                lagrangian,
+                self.assembler,
+                i,
+                free[i],
+                functools.partial(curvature, i),
+                self.exact_metric,
+            )
+            for i in lagrangian.controls
+        }
+
+    def metric(self, direction: Array) -> Array:
+        parts = self.packing.split(direction)
+        return self.packing.join(parts | {i: gram @ parts[i] for i, gram in self.grams.items()})
+
+    def precondition(self, gradient: Array, free: Mask) -> Array:
+        parts, masks = self.packing.split(gradient), self.packing.split(free)
+        solved = {i: gram.solve(parts[i], masks[i]) for i, gram in self.grams.items()}
+        return self.packing.join(parts | solved)
+
+    def optimality(self, gradient: Array) -> float:
+        residuals = {i: self.system.residual(i) for i in (STATE, ADJOINT)}
+        residuals |= self.packing.split(gradient)
+        violations = self.system.violations(self.fields, residuals)
+        return self._optimality(self.fields, residuals, self.matrix, violations)
+
+    def probe(self) -> Array:
+        spaces = {i: self.system.fields[i].function_space for i in self.packing.free}
+        return self.packing.join({i: scattered_values(U) for i, U in spaces.items()})
+
+    def weights(self) -> Array:
+        return self.packing.join({i: s.weights() for i, s in self.system.supports.items()})
+
+    @functools.cached_property
+    def _masses(self) -> dict[int, Gram]:
+        lagrangian, assembler = self.system.lagrangian, self.assembler
+        return {
+            i: Gram(assembler.block(kernel), assembler.scatters[i], lagrangian.is_cellwise(i))
+            for i, kernel in lagrangian.mass.items()
+        }
+
+    def riesz(self, gradient: Array) -> Array:
+        parts, free = self.packing.split(gradient), self.packing.free
+        return self.packing.join({i: m.solve(parts[i], free[i]) for i, m in self._masses.items()})
+
+
+def undecomposed_solvers(system: System) -> tuple[Assembler, StateSolver]:
+    """What solves the state equation by MUMPS."""
+    assembler = Assembler(system.lagrangian, Layout(), traces=system.traces)
+    scatter = assembler.scatters[STATE]
+    solver = StateSolver(assembler.operator, scatter, system.free[STATE], DirectOperator(scatter))
+    return assembler, solver

@@ -1,0 +1,113 @@
+"""Solves the state equation, and the linear systems of its derivative."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from fetiocp.errors import ConvergenceError, SingularError
+from fetiocp.linalg.exchange import Scatter
+from fetiocp.parallel import Array, Mask, anywhere, norm
+from fetiocp.problems.assembler import NotFinite, is_symmetric
+
+_TOLERANCE, _STALL = 1e-13, 1e-9  # of Newton's correction, relative to the state
+_MAX_STEPS = 100
+
+
+class StateError(ConvergenceError):
+    """Newton's method found no state for the given control."""
+
+
+class OperatorSolver(Protocol):
+    def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None: ...
+    def solve(self, rhs: Array, transpose: bool = False) -> Array: ...
+
+
+class StateSolver:
+    """Keeps the factors of the state operator that `assemble` gives, until that changes."""
+
+    def __init__(
+        self,
+        assemble: Callable[[], sp.csr_array],
+        scatter: Scatter,
+        free: Mask,
+        backend: OperatorSolver,
+    ) -> None:
+        self._assemble, self._scatter, self._free = assemble, scatter, free
+        self.backend, self._comm = backend, scatter.comm
+        self._operator: Any = None
+
+    def update(self) -> None:
+        """Linearize at the current point."""
+        operator = self._assemble()
+        if operator is not self._operator:
+            self._operator = None
+            self.backend.factorize(operator, self._free, is_symmetric(self._comm, operator))
+            self._operator = operator
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        return self.backend.solve(rhs * self._free, transpose)
+
+    def newton(
+        self, residual: Callable[[Array], Array], state: Array, boundary: Array, linear: bool
+    ) -> Array:
+        """Solve `residual(y) = 0`, where y is `boundary` on the fixed dofs, from `state`.
+
+        `residual` also moves the point at which `update` linearizes. Steps are damped until the
+        next correction is smaller, a test that needs no norm for the residual. The boundary
+        values come in with the steps, since setting them at once can turn cells inside out.
+        """
+
+        def correction(y: Array, defect: Array) -> Array:
+            gap = np.where(self._free, 0.0, boundary - y)
+            if anywhere(self._comm, gap):
+                defect = defect + self._scatter.collect(self._operator @ self._scatter.spread(gap))
+            return gap - self.solve(defect)
+
+        def advanced(y: Array, step: Array, length: float = 1.0) -> Array:
+            return y + length * step if length < 1 else np.where(self._free, y + step, boundary)
+
+        if linear:
+            state = np.where(self._free, state, boundary)
+        defect, step = residual(state), None
+        for _ in range(_MAX_STEPS):
+            fresh = step is None
+            if step is None:
+                self._relinearize(linear)
+                step = correction(state, defect)
+            size, scale = norm(self._comm, step), norm(self._comm, state)
+            if linear or size <= _TOLERANCE * scale:
+                return advanced(state, step)
+            for length in 0.5 ** np.arange(40 if fresh else 1):
+                try:
+                    trial = advanced(state, step, length)
+                    trial_defect = residual(trial)
+                    following = correction(trial, trial_defect)
+                    ratio = norm(self._comm, following) / size
+                except NotFinite:
+                    continue
+                if ratio <= 1 - length / 4:
+                    state, defect, step = trial, trial_defect, following if ratio < 0.1 else None
+                    break
+                if size <= _STALL * scale:
+                    return trial
+            else:
+                if fresh:
+                    break
+                defect, step = residual(state), None
+        raise StateError(
+            "Newton's method finds no solution of the state equation for this control. Check that "
+            "it has one, or start the state and the control nearer to a known solution."
+        )
+
+    def _relinearize(self, linear: bool) -> None:
+        try:
+            self.update()
+        except SingularError as error:
+            if linear:
+                raise SingularError(f"the state equation has no unique solution: {error}") from None
+            raise StateError(
+                "The state equation cannot be solved, because its derivative is singular. Check "
+                "its boundary conditions, or start from a state that is not zero."
+            ) from None
