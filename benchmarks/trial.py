@@ -6,8 +6,6 @@ The clock covers partitioning, assembly, the solve and fetiocp's optimality chec
 making the mesh and compiling the forms. Memory is the ranks' summed peak, mesh included.
 """
 
-import fetiocp as oc
-
 import argparse
 import json
 import os
@@ -17,6 +15,8 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+
+import fetiocp as oc
 
 from mpi4py import MPI
 

@@ -10,9 +10,9 @@ The second half is a model for methods of your own. It takes the forms of one su
 on the marked interface, and solves there alone.
 """
 
-import fetiocp as oc
-
 from pathlib import Path
+
+import fetiocp as oc
 
 import ufl
 from dolfinx import fem

@@ -8,31 +8,31 @@ from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian, contractio
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.reduced import Reduced
-from fetiocp.problems.dirichlet import DirichletControl
-from fetiocp.problems.taylor import taylor_test
 from fetiocp.methods.solve import solve
+from fetiocp.problems.dirichlet import DirichletControl
 from fetiocp.problems.problem import Problem
+from fetiocp.problems.taylor import taylor_test
 from fetiocp.results.result import Result
 
 __all__ = [
     "FETIDP",
+    "AugmentedLagrangian",
     "ConvergenceError",
     "Decomposition",
-    "AugmentedLagrangian",
-    "contraction_factor",
-    "Reduced",
-    "taylor_test",
-    "DirichletControl",
     "Direct",
+    "DirichletControl",
     "Domain",
     "FetiocpError",
     "InputError",
     "Problem",
+    "Reduced",
     "Result",
     "box",
+    "contraction_factor",
     "decompose",
     "interval",
     "read_mesh",
     "rectangle",
     "solve",
+    "taylor_test",
 ]

@@ -1,8 +1,8 @@
 """The augmented-Lagrangian method against Direct, the paper's example and the Fourier analysis."""
 
-import fetiocp as oc
-
 from pathlib import Path
+
+import fetiocp as oc
 
 from mpi4py import MPI
 

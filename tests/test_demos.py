@@ -9,8 +9,14 @@ import pytest
 from launch import run
 from matplotlib.image import imread
 
-# The optimal cost of each demo, from a sparse factorization of the optimality system.
+# The optimal cost of each demo, from another method than the demo's.
 COSTS = {
+    "bounded_heating": 4.46636488456e-2,
+    "conductivity": 3.37197131643e-7,
+    "neumann_cooling": 1.13460177483e-2,
+    "semilinear": 2.78716203221e-1,
+    "sparse_actuators": 2.80181040122e-2,
+    "stokes_inflow": 8.34300040628e-2,
     "elasticity": 4.61048411323e-14,
     "square": 1.29415587697e-2,
     "two_materials": 2.45924519678e-3,

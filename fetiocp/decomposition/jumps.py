@@ -13,9 +13,9 @@ from fetiocp.decomposition.pieces import Sides
 from fetiocp.decomposition.torn import TornLayout
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import reciprocal
-from fetiocp.linalg.cg import NegativeCurvature, Until, chebyshev, conjugate_gradients
+from fetiocp.linalg.cg import Until, chebyshev, conjugate_gradients
 from fetiocp.linalg.exchange import Scatter, unrolled
-from fetiocp.parallel import Array, Indices, Mask, anywhere, dot, offsets, together
+from fetiocp.parallel import Array, Indices, Mask, dot, offsets, together
 from fetiocp.problems.layout import assemble_matrix
 
 

@@ -52,12 +52,12 @@ class Until:
 
     def __init__(self, rtol: float, limit: int, atol: float = 0.0) -> None:
         self._rtol, self._atol, self._limit = rtol, atol, limit
-        self.iterations, self.first, self.met = 0, 0.0, False
+        self.iterations, self.first, self.tolerance = 0, 0.0, 0.0
 
     def __call__(self, iterations: int, size: float) -> bool:
         self.iterations, self.first = iterations, self.first if iterations else size
-        self.met = size <= max(self._rtol * self.first, self._atol)
-        return self.met or iterations >= self._limit
+        self.tolerance = max(self._rtol * self.first, self._atol)
+        return size <= self.tolerance or iterations >= self._limit
 
 
 def chebyshev(operator: Operator, weights: Array, rhs: Array, low: float, degree: int) -> Array:

@@ -12,6 +12,7 @@ from fetiocp.errors import ConvergenceError
 from fetiocp.linalg.cg import Operator
 from fetiocp.parallel import Array
 
+_PREFIX = "fetiocp_"
 _REASONS = {
     PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "reached its limit of iterations",
     PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN: "broke down",
@@ -99,12 +100,17 @@ def krylov_solve(
     matrix.setUp()
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)
+    ksp.setOptionsPrefix(_PREFIX)
     if method == "qmr":
         ksp.setType("python")
         ksp.setPythonContext(_SymmetricQMR())
     else:
         ksp.setType(method)
         ksp.setGMRESRestart(restart or min(max(max_iterations, 1), 1000))
+        options = PETSc.Options(_PREFIX)
+        options["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"  # or it stalls near 1e-11
+        ksp.setFromOptions()
+        del options["ksp_gmres_cgs_refinement_type"]
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(_Shell(preconditioner))
     ksp.setTolerances(rtol=rtol, atol=max(atol, 1e-300), divtol=1e30, max_it=max_iterations)

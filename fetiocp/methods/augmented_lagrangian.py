@@ -4,7 +4,7 @@ Algorithm 4.1 of Vieira, Cocquet and Gander, "A FETI-inspired approach for a lin
 optimal control problem".
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,16 +26,17 @@ from fetiocp.methods.method import (
     workspace,
 )
 from fetiocp.methods.models import KrylovModel
-from fetiocp.methods.newton import Newton, negative_curvature
+from fetiocp.methods.newton import Newton
 from fetiocp.methods.quadratic import check_control_cost
 from fetiocp.methods.tearing import Tearing
 from fetiocp.methods.torn_problem import TornSystem
 from fetiocp.parallel import Array, dot
 from fetiocp.problems.optimality import Optimality
 from fetiocp.problems.problem import Problem
+from fetiocp.problems.reduction import Reduction
 from fetiocp.results.record import Record
 
-_RELATIVE_PENALTY = 100.0
+_RELATIVE_PENALTY = 200.0
 _INNER_LIMIT = 5000
 
 
@@ -127,6 +128,10 @@ class AugmentedLagrangian(Method):
         with record.timed("decomposition"):
             key = (AugmentedLagrangian, self.subdomains, self.coarse)
             tearing, torn = workspace(problem, key, build)
+        if not torn.linear_state:  # without any flux, the subdomains may have no state at all
+            with record.timed("first state"):
+                whole = Reduction(problem._system, *tearing.solvers())
+                whole.move(whole.x)
         with record.timed("factorization"):
             run = _Run(self, torn)
         with record.timed("solve"):
@@ -146,6 +151,8 @@ class AugmentedLagrangian(Method):
             record.step(**step)
             if run.finished():
                 return Outcome(run.error)
+            if run.failure and run.gradient > ROUND_OFF_LIMIT:
+                return Outcome(run.glue(), f"An inner minimization failed. {run.failure}")
             if run.jump <= tolerances.jump or self.fixed_penalty:
                 torn.multiplier = torn.multiplier + torn.penalty * torn.jumps.penalty(run.state)
                 tolerances = tolerances.tightened(run.rate)
@@ -176,6 +183,7 @@ class _Run:
         inner.unit = max(inner.optimality(inner.gradient()), np.sqrt(inner.energy())) or 1.0
         self._optimality = Optimality(torn.whole.free)
         self._optimality.remember(torn.comm, start)
+        self.failure: str | None = None
         self.error = self.jump = self.gradient = np.inf
 
     @property
@@ -198,13 +206,13 @@ class _Run:
         if inner.quadratic:
             steps = model(inner.gradient(), 1.0)
             try:
-                inner.move(minimize_nonsmooth(steps, 0.0, 100))
+                inner.move(minimize_nonsmooth(steps, 0.0, 200))
             except NegativeCurvature:
                 raise not_convex() from None
             iterations = steps.iterations
         else:
             newton = Newton(inner, model)
-            newton.run(tolerance, 50, second_order=True)
+            self.failure = newton.run(tolerance, 100).failure
             iterations = newton.iterations
         self._derivative = inner.gradient()
         self._optimality.remember(torn.comm, inner.fields)
@@ -236,7 +244,7 @@ class _Run:
             return False
         before = self.error
         stalled = self.glue() > before / 2 and self.error <= ROUND_OFF_LIMIT
-        return self.error <= 10 * options.rtol or stalled
+        return self.error <= options.rtol or stalled
 
     def glue(self) -> float:
         """Put the continuous fields into the problem, and return their optimality."""

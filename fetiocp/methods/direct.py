@@ -15,7 +15,7 @@ class Direct(Method):
     A nonlinear or bounded problem takes one for each of at most `max_iterations` steps.
     """
 
-    def __init__(self, *, max_iterations: int = 100) -> None:
+    def __init__(self, *, max_iterations: int = 200) -> None:
         self.max_iterations = count("max_iterations", max_iterations)
 
     def _run(self, problem: Problem, record: Record) -> Outcome:

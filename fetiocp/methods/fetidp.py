@@ -4,16 +4,15 @@ After Herzog and Rheinbach, "FETI-DP methods for optimal control problems".
 """
 
 from fetiocp.decomposition.decomposition import Subdomains, checked
-from fetiocp.linalg.fetidp import FetiDpOperator, FetiDpSolver
-from fetiocp.linalg.blocks import STATE
-from fetiocp.methods.quadratic import solve_with_kkt
-from fetiocp.problems.reduction import Reduction
-from fetiocp.problems.state import StateSolver
+from fetiocp.linalg.fetidp import FetiDpSolver
 from fetiocp.methods.kkt import KKT
 from fetiocp.methods.method import Method, Outcome, choice, count, positive, workspace
+from fetiocp.methods.quadratic import solve_with_kkt
 from fetiocp.methods.tearing import Tearing
 from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.problem import Problem
+from fetiocp.problems.reduction import Reduction
+from fetiocp.problems.state import StateSolver
 from fetiocp.results.record import Record
 
 _INNER_LIMIT = 500
@@ -57,12 +56,8 @@ class FETIDP(Method):
 
         def build() -> tuple[Tearing, Assembler, StateSolver, FetiDpSolver, KKT]:
             tearing = Tearing("FETIDP", system, self.subdomains)
-            assembler = Assembler(system.lagrangian, tearing.layout)
-            scatter, free = assembler.scatters[STATE], system.free[STATE]
-            operator = FetiDpOperator(tearing.partial_system(averages=True, deluxe=True), scatter)
             solver = FetiDpSolver(tearing.partial_system(averages=averages, deluxe=deluxe))
-            states = StateSolver(assembler.operator, scatter, free, operator)
-            return tearing, assembler, states, solver, KKT(system.lagrangian, solver)
+            return tearing, *tearing.solvers(), solver, KKT(system.lagrangian, solver)
 
         with record.timed("decomposition"):
             key = (FETIDP, self.subdomains, averages, deluxe)

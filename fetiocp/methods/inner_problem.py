@@ -28,6 +28,14 @@ class InnerProblem(Reduction):
         product[self._flux] = 0
         return product
 
+    def damping(self, direction: Array) -> Array:
+        """Adds the penalty's Gauss-Newton term in the flux."""
+        system, jumps, product = self.system, self.system.jumps, self.metric(direction)
+        state = self.solver.solve(self.packing.split(direction)[system.flux])
+        adjoint = self.solver.solve(system.penalty * jumps.penalty(state), transpose=True)
+        product[self._flux] = jumps.balanced(adjoint)[jumps.dofs]
+        return product
+
     def precondition(self, gradient: Array, free: Mask) -> Array:
         """The metric's inverse on the control, and `M inv(W) M' / penalty` on the flux.
 

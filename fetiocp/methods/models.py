@@ -6,29 +6,29 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields
+from fetiocp.linalg.blocks import BlockMatrix, Fields
 from fetiocp.linalg.cg import NegativeCurvature, Until, conjugate_gradients
 from fetiocp.linalg.krylov import KrylovError
 from fetiocp.methods.kkt import KKT
-from fetiocp.parallel import Array, Mask, anywhere, dot
+from fetiocp.parallel import Array, Mask, anywhere
 from fetiocp.problems.objective import Objective
 from fetiocp.problems.reduction import Reduction
 
 
 class Model:
-    """`g' d + d' (H + shift R) d / 2` for steps d from the objective's point. R is its metric.
+    """`g' d + d' (H + shift R) d / 2` for steps d from the objective's point. R is its damping.
 
     Attributes:
         step: The current d.
         slope: The gradient `g + H d` there, without the shift.
-        stiffness: `d' H d / d' R d` for the last change of d.
+        tolerance: How large a gradient the last `minimize` may have left, in R's dual norm.
         iterations: Krylov iterations so far.
     """
 
     comm: MPI.Comm
     step: Array
     slope: Array
-    stiffness = 0.0
+    tolerance = 0.0
     iterations = 0
 
     def __init__(self, objective: Objective, gradient: Array) -> None:
@@ -36,7 +36,7 @@ class Model:
         self.step, self.slope = np.zeros(len(gradient)), gradient
 
     def gradient(self, shift: float) -> Array:
-        return self.slope + shift * self.objective.metric(self.step) if shift else self.slope
+        return self.slope + shift * self.objective.damping(self.step) if shift else self.slope
 
     def minimize(self, free: Mask, held: Array, price: Array, shift: float) -> None:
         """Minimize the model plus `price' d` over `free`, with d equal to `held` elsewhere.
@@ -61,7 +61,7 @@ class KrylovModel(Model):
 
         def shifted(v: Array) -> Array:
             return (
-                objective.hessian(v) + shift * objective.metric(v)
+                objective.hessian(v) + shift * objective.damping(v)
                 if shift
                 else objective.hessian(v)
             )
@@ -73,16 +73,18 @@ class KrylovModel(Model):
             )
         finally:
             self.iterations += stop.iterations
-        self.step = self.step + change
-        self.slope = -rest - price - (shift * objective.metric(self.step) if shift else 0.0)
+        self.step, self.tolerance = self.step + change, stop.tolerance
+        self.slope = -rest - price - (shift * objective.damping(self.step) if shift else 0.0)
 
 
 class KKTModel(Model):
     """Minimizes by one solve with the optimality system, in state, adjoint and control at once.
 
     `residuals` may be those of a point that does not meet the state equation. `change` is the
-    step in all fields.
+    step in all fields. A `cautious` model also believes an inertia that is only a torn system's.
     """
+
+    cautious = False
 
     def __init__(self, objective: Reduction, residuals: Fields, kkt: KKT, rtol: float) -> None:
         super().__init__(objective, objective.packing.join(residuals))
@@ -93,7 +95,7 @@ class KKTModel(Model):
         reduction, packing = self._reduction, self._reduction.packing
         matrix, masks = reduction.matrix, reduction.system.free | packing.split(free)
         self._kkt.factorize(self._shifted(matrix, shift), masks)
-        if not self._kkt.convex and self._kkt.backend.exact_inertia:
+        if not self._kkt.convex and (self._kkt.backend.exact_inertia or self.cautious):
             raise NegativeCurvature
         self._advance(packing.split(np.where(free, 0.0, held - self.step)))
         rhs = self._residuals | packing.split(self.gradient(shift) + price)

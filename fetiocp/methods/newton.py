@@ -12,13 +12,13 @@ import numpy as np
 from fetiocp.errors import SingularError
 from fetiocp.linalg.cg import NegativeCurvature, Until, conjugate_gradients
 from fetiocp.linalg.krylov import KrylovError
-from fetiocp.methods.active_set import ActiveSet, Unsettled, minimize_nonsmooth
+from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.methods.method import ROUND_OFF_LIMIT, Outcome
 from fetiocp.methods.models import Model
-from fetiocp.parallel import Array, dot, largest
+from fetiocp.parallel import Array, dot
 from fetiocp.problems.assembler import NotFinite
 from fetiocp.problems.objective import Objective
-from fetiocp.problems.state import StateError
+from fetiocp.problems.state import SingularState, StateError
 
 _LARGEST_SHIFT = 1e24
 
@@ -106,7 +106,7 @@ class Newton:
         for length in 0.5 ** np.arange(30 if curvature else 10):
             try:
                 cost = self._cost(clip(target if length == 1 else x + length * (target - x)))
-            except (StateError, NotFinite, SingularError):
+            except (StateError, NotFinite, SingularState):
                 continue
             predicted = length * slope + length**2 * curvature / 2
             if cost < self.cost + 1e-4 * predicted + slack or cost == self.cost == 0:
@@ -132,7 +132,7 @@ def negative_curvature(objective: Objective) -> tuple[Array, float] | None:
 
     CG cannot converge on a general right-hand side without meeting one, if there is one.
     """
-    free = ActiveSet(objective.nonsmooth, objective.x).free
+    free = objective.nonsmooth.smooth_at(objective.x)
     try:
         conjugate_gradients(
             objective.comm,

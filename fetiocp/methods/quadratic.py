@@ -1,7 +1,5 @@
 """Solves a problem with the optimality system: at once if it is linear-quadratic, else by Newton."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fetiocp.errors import InputError
@@ -43,7 +41,9 @@ def solve_with_kkt(
     def model(gradient: Array, error: float) -> KKTModel:
         rest = dict.fromkeys((STATE, ADJOINT), np.zeros(len(objective.fields[STATE])))
         residuals = rest | objective.packing.split(gradient)
-        return KKTModel(objective, residuals, kkt, max(rtol, min(1e-4, error**2)))
+        model = KKTModel(objective, residuals, kkt, max(rtol, min(1e-4, error**2)))
+        model.cautious = error > 1e-2  # nearer, a needless shift would spoil the fast convergence
+        return model
 
     newton = Newton(objective, model, record.step, lambda: kkt.convex and kkt.backend.exact_inertia)
     return newton.run(max(10 * rtol, 1e-11), limit)

@@ -40,13 +40,13 @@ def solve(
     PETSc.garbage_cleanup(system.comm)
     start = system.values()
     try:
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
             try:
                 outcome = method._run(problem, record)
             except SingularError as error:
                 raise InputError(
                     f"The problem is singular, so it has no unique optimum ({error}). Check that "
-                    "the boundary conditions hold the state, and that J has a cost on each control."
+                    "the boundary conditions fix the state (and a pressure), and that J has a cost on each control."
                 ) from None
             except ConvergenceError as error:
                 outcome = Outcome(np.inf, str(error))

@@ -8,8 +8,11 @@ from fetiocp.decomposition.partition import by_size
 from fetiocp.decomposition.torn import TornLayout
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.fetidp import FetiDpOperator
 from fetiocp.linalg.partial import PartialSystem
 from fetiocp.meshes import domain_of
+from fetiocp.problems.assembler import Assembler
+from fetiocp.problems.state import StateSolver
 from fetiocp.problems.system import System
 
 _NODES_ALONG_A_SUBDOMAIN = {1: 256, 2: 16, 3: 4}
@@ -46,7 +49,7 @@ class Tearing:
             raise InputError(
                 f"{method} cannot tear this problem: {reason}. Solve it with Direct()."
             )
-        self._fields, mesh = system.fields, system.lagrangian.mesh
+        self._system, self._fields, mesh = system, system.fields, system.lagrangian.mesh
         if subdomains is None:
             degree = self._fields[STATE].function_space.ufl_element().degree
             side = max(_NODES_ALONG_A_SUBDOMAIN[mesh.topology.dim] / degree, 2)
@@ -57,3 +60,10 @@ class Tearing:
     def partial_system(self, **options: bool) -> PartialSystem:
         layout, fields = self.layout, self._fields
         return PartialSystem(lambda i: layout.nodes(fields[i].function_space), **options)
+
+    def solvers(self) -> tuple[Assembler, StateSolver]:
+        """What solves the whole state equation by FETI-DP."""
+        assembler = Assembler(self._system.lagrangian, self.layout)
+        scatter, free = assembler.scatters[STATE], self._system.free[STATE]
+        operator = FetiDpOperator(self.partial_system(averages=True, deluxe=True), scatter)
+        return assembler, StateSolver(assembler.operator, scatter, free, operator)

@@ -1,5 +1,6 @@
 """The unknowns of all controls as one vector, with their bounds and their L1 term."""
 
+import functools
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -8,7 +9,7 @@ import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, Fields, Masks
 from fetiocp.linalg.exchange import starts
-from fetiocp.parallel import Array, anywhere, total
+from fetiocp.parallel import Array, Mask, anywhere, total
 
 
 class Packing:
@@ -41,9 +42,21 @@ class Nonsmooth:
     upper: Array
     price: Array
 
+    @functools.cached_property
+    def applies(self) -> Mask:
+        return np.isfinite(self.lower) | np.isfinite(self.upper) | (self.price > 0)
+
     def present(self) -> bool:
-        finite = np.isfinite(self.lower) | np.isfinite(self.upper)
-        return anywhere(self.comm, finite | (self.price > 0))
+        return anywhere(self.comm, self.applies)
+
+    def smooth_at(self, x: Array) -> Mask:
+        """The unknowns that are neither at a bound nor at the L1 term's kink."""
+        return (self.lower < x) & (x < self.upper) & ((x != 0) | (self.price == 0))
+
+    def prox(self, z: Array, weights: Array) -> Array:
+        """The admissible x that minimizes `weights * (x - z)**2 / 2 + price * abs(x)`."""
+        threshold = self.price / weights
+        return self.clip(z - np.clip(z, -threshold, threshold))
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)

@@ -57,7 +57,9 @@ def footprints(bcs: Sequence[Any], controls: list[fem.Function]) -> list[ufl.For
             )
         mesh = bc.control.function_space.mesh
         tags = meshtags(mesh, mesh.topology.dim - 1, bc.facets, 1)
-        forms.append(ufl.inner(bc.control, bc.control) * ufl.ds(1, mesh, subdomain_data=tags))
+        forms.append(
+            ufl.inner(bc.control, bc.control) * ufl.ds(1, domain=mesh, subdomain_data=tags)
+        )
     return forms
 
 
@@ -113,7 +115,7 @@ class Trace:
         rows, once = np.unique(rows[cell, node, component], return_index=True)
         columns = _cell_dofs(U, cell[once])[np.arange(len(once)), :, component[once]]
         weights = compute_interpolation_operator(
-            U.element.basix_element, target.element.basix_element
+            U.ufl_element().basix_element, target.ufl_element().basix_element
         )
         weights = np.where(abs(weights) > 1e-12, weights.round(14), 0.0)[node[once]]
         entries = (weights.ravel(), (np.repeat(rows, columns.shape[1]), columns.ravel()))

@@ -65,9 +65,25 @@ class Layout:
 
 def assemble_matrix(form: fem.Form) -> sp.csr_array:
     """The rank's own rows and columns of a form that is attached to a layout."""
+    heights = {space.dofmap.index_map_bs for space in form.function_spaces}
+    if len(heights) > 1 or max(heights) > 9:  # DOLFINx's own matrix lacks such blocks
+        return _assemble_by_petsc(form)
     matrix = fem.assemble_matrix(form)
     matrix.scatter_reverse()
     rows, columns = (matrix.index_map(k).size_local for k in (0, 1))
     with together(form.mesh.comm):
         parts = (matrix.indptr[: rows + 1], matrix.indices, matrix.data)
         return from_blocks(*parts, matrix.block_size, columns)
+
+
+def _assemble_by_petsc(form: fem.Form) -> sp.csr_array:
+    from dolfinx.fem import petsc
+
+    matrix = petsc.assemble_matrix(form)
+    matrix.assemble()
+    starts, columns, values = matrix.getValuesCSR()
+    first, shape = matrix.getOwnershipRangeColumn()[0], matrix.getLocalSize()
+    matrix.destroy()
+    block = sp.csr_array((values, columns - first, starts), shape=shape)
+    block.eliminate_zeros()
+    return block

@@ -30,6 +30,13 @@ class Gram:
     def __matmul__(self, x: Array) -> Array:
         return self._scatter.collect(self.block @ self._scatter.spread(x))
 
+    def row_sums(self) -> Array:
+        """A diagonal matrix that is at least this one in every direction."""
+        return self._scatter.collect(abs(self.block).sum(axis=1))
+
+    def is_diagonal(self) -> bool:
+        return not anywhere(self._scatter.comm, np.diff(self.block.indptr) > 1)
+
     def solve(self, rhs: Array, free: Mask) -> Array:
         """The solution that is zero off `free`."""
         known = self._inverse is not None and np.array_equal(free, self._inverse[0])
@@ -44,7 +51,7 @@ class Gram:
             if not anywhere(scatter.comm, inverse is None):
                 return lambda rhs: scatter.collect(inverse @ scatter.spread(rhs))
         if not self._exact:
-            weights = reciprocal(scatter.collect(abs(self.block).sum(axis=1))) * free
+            weights = reciprocal(self.row_sums()) * free
             return lambda rhs: chebyshev(self.__matmul__, weights, rhs, 0.1, 4)
         direct = DirectOperator(scatter)
         direct.factorize(self.block, free, symmetric=True)
@@ -70,6 +77,8 @@ def regularization_gram(
         block = assembler.block(lagrangian.regularization[i])
         diagonal, masses = (scatter.collect(b.diagonal())[free] for b in (block, mass))
         if not anywhere(comm, diagonal <= 0):
+            if not anywhere(comm, np.diff(block.indptr) > 1):
+                return Gram(block, scatter, cellwise, exact)
             cells = lagrangian.mesh.topology.index_map(lagrangian.mesh.topology.dim).size_global
             little = total(comm, diagonal) / (total(comm, masses) or 1.0)
             little *= 0.1 * cells ** (-2 / lagrangian.mesh.topology.dim)

@@ -39,6 +39,14 @@ class Objective:
         """The product with the regularization, which is the Hessian for short wavelengths."""
         raise NotImplementedError
 
+    def damping(self, direction: Array) -> Array:
+        """What a shift adds to the Hessian: `metric`, made definite where that is not."""
+        return self.metric(direction)
+
+    def metric_diagonal(self) -> tuple[Array, bool]:
+        """A diagonal matrix that is at least `metric`, and whether the two are equal."""
+        raise NotImplementedError
+
     def precondition(self, gradient: Array, free: Mask) -> Array:
         """The inverse of `metric` on the unknowns `free`."""
         raise NotImplementedError

@@ -35,14 +35,16 @@ class Optimality:
         for i, mask in free.items():
             terms = [term * mask for term in matrix.terms(i, moved)]
             sizes[i] = sum(norm(comm, term) for term in [*terms, residuals[i] - sum(terms)])
+        curvatures = self._typical_curvatures(matrix)
         energy = sum(lengths[i] * sizes[i] for i in free)
+        energy += _FLOOR * curvatures[ADJOINT] * lengths[ADJOINT] ** 2  # for a control held at zero
         # If the optimum is zero altogether, only earlier iterates can tell what is small.
         shrunk = min((self._peaks[i] / lengths[i] for i in moved), default=1.0)
         stiffness = matrix.diagonal(ADJOINT, STATE) * free[STATE]
         for i, j in ((STATE, ADJOINT), (ADJOINT, STATE)):
             sizes[i] += _ROUND_OFF * norm(comm, stiffness * x[j])
         worst = 0.0
-        for i, curvature in self._typical_curvatures(matrix).items():
+        for i, curvature in curvatures.items():
             size = sizes[i] + _FLOOR * shrunk * np.sqrt(curvature * energy)
             error = norm(comm, (residuals | (violations or {}))[i])
             worst = max(worst, error / max(size, error) if error else 0.0)

@@ -106,6 +106,11 @@ class Reduction(Objective):
         parts = self.packing.split(direction)
         return self.packing.join(parts | {i: gram @ parts[i] for i, gram in self.grams.items()})
 
+    def metric_diagonal(self) -> tuple[Array, bool]:
+        parts = self.packing.split(np.ones(self.packing.size))
+        parts |= {i: gram.row_sums() for i, gram in self.grams.items()}
+        return self.packing.join(parts), all(gram.is_diagonal() for gram in self.grams.values())
+
     def precondition(self, gradient: Array, free: Mask) -> Array:
         parts, masks = self.packing.split(gradient), self.packing.split(free)
         solved = {i: gram.solve(parts[i], masks[i]) for i, gram in self.grams.items()}

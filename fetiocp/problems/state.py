@@ -6,8 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from fetiocp.errors import ConvergenceError, SingularError
+from fetiocp.errors import ConvergenceError, InputError, SingularError
 from fetiocp.linalg.exchange import Scatter
+from fetiocp.linalg.krylov import KrylovError
 from fetiocp.parallel import Array, Mask, anywhere, norm
 from fetiocp.problems.assembler import NotFinite, is_symmetric
 
@@ -17,6 +18,10 @@ _MAX_STEPS = 100
 
 class StateError(ConvergenceError):
     """Newton's method found no state for the given control."""
+
+
+class SingularState(InputError):
+    """The linear state equation has no unique solution for the given control."""
 
 
 class OperatorSolver(Protocol):
@@ -47,7 +52,12 @@ class StateSolver:
             self._operator = operator
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        return self.backend.solve(rhs * self._free, transpose)
+        try:
+            return self.backend.solve(rhs * self._free, transpose)
+        except KrylovError as error:
+            raise StateError(
+                f"A solve with the state operator failed. {error} Try Direct()."
+            ) from None
 
     def newton(
         self, residual: Callable[[Array], Array], state: Array, boundary: Array, linear: bool
@@ -85,7 +95,7 @@ class StateSolver:
                     trial_defect = residual(trial)
                     following = correction(trial, trial_defect)
                     ratio = norm(self._comm, following) / size
-                except NotFinite:
+                except (NotFinite, StateError):
                     continue
                 if ratio <= 1 - length / 4:
                     state, defect, step = trial, trial_defect, following if ratio < 0.1 else None
@@ -104,9 +114,13 @@ class StateSolver:
     def _relinearize(self, linear: bool) -> None:
         try:
             self.update()
-        except SingularError as error:
+        except SingularError:
             if linear:
-                raise SingularError(f"the state equation has no unique solution: {error}") from None
+                raise SingularState(
+                    "The state equation has no unique solution: its operator is singular. Check that "
+                    "the boundary conditions fix the state (and a pressure), and that no coefficient "
+                    "or coefficient control is zero."
+                ) from None
             raise StateError(
                 "The state equation cannot be solved, because its derivative is singular. Check "
                 "its boundary conditions, or start from a state that is not zero."

@@ -9,7 +9,7 @@ from fetiocp.errors import InputError
 from fetiocp.parallel import dot, largest
 from fetiocp.problems.assembler import NotFinite
 from fetiocp.problems.objective import Objective
-from fetiocp.problems.state import StateError
+from fetiocp.problems.state import SingularState, StateError
 
 _NOISE = 3e-13  # of the cost, below which a remainder is round-off
 
@@ -66,7 +66,7 @@ def _orders(objective: Objective) -> TaylorOrders:
     for t in step * 0.5 ** np.arange(40):
         try:
             first = objective.move(x + t * direction) - cost - t * slope
-        except (StateError, NotFinite):
+        except (StateError, NotFinite, SingularState):
             continue
         steps.append(float(t))
         remainders.append((abs(first), abs(first - t * t * curvature / 2)))
