@@ -2,9 +2,9 @@
 
 On (-1, 1) x (0, 1), cut along x = 0, with s = sin(2 pi x) sin(2 pi y):
 
-    minimize  1/2 |y - s|^2 + alpha/2 |u|^2   subject to  -laplace(y) = 8 pi^2 s + u,  y = 0 outside.
+    minimize  1/2 |y - s|^2 + alpha/2 |u|^2   subject to  -laplace(y) = 8 pi^2 s + u,
 
-The optimum is y = s and u = 0, and the flux through the cut is 2 pi sin(2 pi y).
+with y = 0 on the rim. The optimum is y = s and u = 0, with flux 2 pi sin(2 pi y) through the cut.
 """
 
 import fetiocp as oc

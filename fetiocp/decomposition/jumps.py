@@ -66,7 +66,9 @@ class Jumps:
         self._multiplicity = self._copies.share(np.ones(len(numbers)))
         self.dofs = np.isin(np.arange(len(free)), self._shared)
         row_sums = 2 * abs(self._mass).sum(axis=1)
-        self._weights = reciprocal(sum(side.collect(row_sums) for side in self._sides)) * self.dofs
+        self._weights = (
+            reciprocal(np.add(*(side.collect(row_sums) for side in self._sides))) * self.dofs
+        )
 
     def jump(self, torn: Array) -> Array:
         return self._sides[0].spread(torn) - self._sides[1].spread(torn)
@@ -101,7 +103,7 @@ class Jumps:
         return chebyshev(self.penalty, self._weights * where, load, 0.2, 3)
 
     def field(self, load: Array, name: str) -> fem.Function:
-        """The `Function` of least L2 norm that has this load. It is zero where the state is fixed."""
+        """The `Function` of least L2 norm with this load. It is zero where the state is fixed."""
         torn, _ = conjugate_gradients(
             self.comm, self.penalty, self._weights.__mul__, self.balanced(load), Until(1e-11, 200)
         )

@@ -53,7 +53,7 @@ def contraction_factor(alpha: Any, penalty: Any, frequency: Any) -> Any:
 
 @dataclass(frozen=True)
 class Tolerances:
-    """The paper's omega and eta, on relative norms. `rate` is the penalty in the problem's scale."""
+    """The paper's omega and eta, on relative norms. `rate` is the relative penalty."""
 
     gradient: float
     jump: float

@@ -1,4 +1,4 @@
-"""Solves a problem with the optimality system: at once if it is linear-quadratic, else by Newton."""
+"""Solves with the optimality system: at once for a linear-quadratic problem, else by Newton."""
 
 import numpy as np
 

@@ -46,7 +46,8 @@ def solve(
             except SingularError as error:
                 raise InputError(
                     f"The problem is singular, so it has no unique optimum ({error}). Check that "
-                    "the boundary conditions fix the state (and a pressure), and that J has a cost on each control."
+                    "the boundary conditions fix the state (and a pressure), and that J has a "
+                    "cost on each control."
                 ) from None
             except ConvergenceError as error:
                 outcome = Outcome(np.inf, str(error))

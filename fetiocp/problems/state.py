@@ -117,9 +117,9 @@ class StateSolver:
         except SingularError:
             if linear:
                 raise SingularState(
-                    "The state equation has no unique solution: its operator is singular. Check that "
-                    "the boundary conditions fix the state (and a pressure), and that no coefficient "
-                    "or coefficient control is zero."
+                    "The state equation has no unique solution: its operator is singular. Check "
+                    "that the boundary conditions fix the state (and a pressure), and that no "
+                    "coefficient or coefficient control is zero."
                 ) from None
             raise StateError(
                 "The state equation cannot be solved, because its derivative is singular. Check "
