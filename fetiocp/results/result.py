@@ -36,6 +36,8 @@ class Result:
         domain: The mesh with its groups.
         subdomains: The subdomain of each cell, if the method used a decomposition.
         control_facets: For each control, the local facets it acts on, or None if it acts in cells.
+        times: For a transient problem, the time at the end of each step. Each of its fields is
+            then a sequence with one `Function` for each step.
         flux, multiplier: After `AugmentedLagrangian`, `Function`s on the interface's facets.
     """
 
@@ -52,6 +54,7 @@ class Result:
     domain: Domain
     subdomains: MeshTags | None = None
     control_facets: list[Any] = field(default_factory=list)
+    times: Any = None
     flux: Any = None
     multiplier: Any = None
 
