@@ -8,17 +8,21 @@ from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian, contractio
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.reduced import Reduced
+from fetiocp.methods.time_windows import TimeWindows
+from fetiocp.problems.transient import TransientProblem
 from fetiocp.methods.solve import solve
 from fetiocp.problems.dirichlet import DirichletControl
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.taylor import taylor_test
-from fetiocp.results.result import Result
+from fetiocp.results.result import Result, load
 
 __all__ = [
     "FETIDP",
     "AugmentedLagrangian",
     "ConvergenceError",
     "Decomposition",
+    "TimeWindows",
+    "TransientProblem",
     "Direct",
     "DirichletControl",
     "Domain",
@@ -31,6 +35,7 @@ __all__ = [
     "contraction_factor",
     "decompose",
     "interval",
+    "load",
     "read_mesh",
     "rectangle",
     "solve",

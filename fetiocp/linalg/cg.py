@@ -23,19 +23,20 @@ def conjugate_gradients(
     operator: Operator,
     preconditioner: Operator,
     rhs: Array,
-    done: Callable[[int, float], bool],
+    done: Callable[[int, float, float], bool],
 ) -> tuple[Array, Array]:
-    """Return x and `rhs - operator(x)`, once `done(iterations, preconditioned norm)` says so.
+    """Return x and `rhs - operator(x)`, once `done` says so.
 
-    Unlike PETSc's CG this gives the direction of negative curvature and the whole residual, and
-    the preconditioner may be zero on unknowns that are to stay zero.
+    `done` gets the iterations, the preconditioned norm of the residual, and how far the quadratic
+    has fallen. Unlike PETSc's CG this gives the direction of negative curvature and the whole
+    residual, and the preconditioner may be zero on unknowns that are to stay zero.
     """
     x, residual, direction = np.zeros(len(rhs)), rhs.copy(), np.zeros(len(rhs))
-    iterations, previous = 0, np.inf
+    iterations, previous, fallen = 0, np.inf, 0.0
     while True:
         z = preconditioner(residual)
         size = max(dot(comm, residual, z), 0.0)
-        if done(iterations, np.sqrt(size)) or not size > 0:
+        if done(iterations, np.sqrt(size), fallen) or not size > 0:
             return x, residual
         direction = z + size / previous * direction
         product = operator(direction)
@@ -44,7 +45,7 @@ def conjugate_gradients(
             raise NegativeCurvature(direction, curvature)
         x += size / curvature * direction
         residual -= size / curvature * product
-        iterations, previous = iterations + 1, size
+        iterations, previous, fallen = iterations + 1, size, fallen + size**2 / curvature / 2
 
 
 class Until:
@@ -54,7 +55,7 @@ class Until:
         self._rtol, self._atol, self._limit = rtol, atol, limit
         self.iterations, self.first, self.tolerance = 0, 0.0, 0.0
 
-    def __call__(self, iterations: int, size: float) -> bool:
+    def __call__(self, iterations: int, size: float, fallen: float) -> bool:
         self.iterations, self.first = iterations, self.first if iterations else size
         self.tolerance = max(self._rtol * self.first, self._atol)
         return size <= self.tolerance or iterations >= self._limit

@@ -15,16 +15,8 @@ from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.linalg.cg import NegativeCurvature, Until
 from fetiocp.methods.active_set import minimize_nonsmooth
 from fetiocp.methods.inner_problem import InnerProblem
-from fetiocp.methods.method import (
-    ROUND_OFF_LIMIT,
-    Method,
-    Outcome,
-    choice,
-    count,
-    not_convex,
-    positive,
-    workspace,
-)
+from fetiocp.methods.method import ROUND_OFF_LIMIT, Method, Outcome, not_convex, workspace
+from fetiocp.options import choice, count, positive
 from fetiocp.methods.models import KrylovModel
 from fetiocp.methods.newton import Newton
 from fetiocp.methods.quadratic import check_control_cost

@@ -1,19 +1,51 @@
 """The method that `solve` takes when it is given none."""
 
+from typing import Any
+
 from fetiocp.linalg.blocks import STATE
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
-from fetiocp.methods.method import Method
+from fetiocp.methods.method import Method, Outcome
+from fetiocp.methods.time_windows import TimeWindows
+from fetiocp.results.record import Record
 from fetiocp.methods.tearing import obstacle
 from fetiocp.problems.problem import Problem
+from fetiocp.methods.reduced import Reduced
+from fetiocp.problems.transient import TransientProblem
 
 _SMALL = 2000  # state dofs, below which the decomposition costs more than it saves
 
 
-def default_method(problem: Problem) -> Method:
-    lagrangian = problem._system.lagrangian
-    dofs = lagrangian.fields[STATE].function_space.dofmap
+class InTurn(Method):
+    """Goes on with the next method where one does not converge."""
+
+    def __init__(self, *methods: Method) -> None:
+        self.methods, self._takes = methods, methods[0]._takes
+
+    @property
+    def name(self) -> str:
+        return self.methods[0].name
+
+    def _run(self, problem: Any, record: Record) -> Outcome:
+        outcome = self.methods[0]._run(problem, record)
+        while outcome.failure and len(self.methods) > 1:
+            problem._report()  # which leaves the last iterate in the problem
+            self.methods = self.methods[1:]
+            record.say(f"going on with {self.name}")
+            outcome = self.methods[0]._run(problem, record)
+        return outcome
+
+
+def default_method(problem: Problem | TransientProblem) -> Method:
+    system = problem._system
+    if isinstance(problem, TransientProblem):
+        scheme = problem._stepper.scheme
+        if not scheme.quadratic or scheme.tracks or any(c.given for c in system.limits.values()):
+            return Reduced()
+        # CG is the cheapest where it converges at all, and windows win on ill-posed problems.
+        return InTurn(Reduced(max_iterations=100), TimeWindows(min(16, problem.steps)))
+    dofs = system.fields[STATE].function_space.dofmap
     small = dofs.index_map.size_global * dofs.index_map_bs < _SMALL
-    if small or lagrangian.mesh.topology.dim == 1 or obstacle(problem._system):
+    if small or system.lagrangian.mesh.topology.dim == 1 or obstacle(system):
         return Direct()
     return FETIDP()

@@ -6,7 +6,8 @@ After Herzog and Rheinbach, "FETI-DP methods for optimal control problems".
 from fetiocp.decomposition.decomposition import Subdomains, checked
 from fetiocp.linalg.fetidp import FetiDpSolver
 from fetiocp.methods.kkt import KKT
-from fetiocp.methods.method import Method, Outcome, choice, count, positive, workspace
+from fetiocp.methods.method import Method, Outcome, workspace
+from fetiocp.options import choice, count, positive
 from fetiocp.methods.quadratic import solve_with_kkt
 from fetiocp.methods.tearing import Tearing
 from fetiocp.problems.assembler import Assembler

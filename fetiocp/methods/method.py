@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from fetiocp.errors import InputError
+from fetiocp.problems.problem import Problem
 from fetiocp.results.record import Record
 
 ROUND_OFF_LIMIT = 1e-6
@@ -26,6 +27,14 @@ class Outcome:
 
 class Method:
     """A choice of algorithm with its options. It holds no data of any problem."""
+
+    _takes: tuple[type, ...] = (Problem,)
+    comm: Any = None
+    """The ranks that work together, where those are not the mesh's."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
 
     def _run(self, problem: Any, record: Record) -> Outcome:
         raise NotImplementedError
@@ -48,22 +57,3 @@ def not_convex() -> InputError:
         "J is not convex in the control, so its stationary point is no minimum. "
         "Check the signs of its terms, or give the control cost a larger weight."
     )
-
-
-def choice(name: str, value: Any, *allowed: Any) -> Any:
-    if value not in allowed:
-        raise InputError(f"{name}={value!r} is not known. Use {' or '.join(map(repr, allowed))}.")
-    return value
-
-
-def positive(name: str, value: Any, below: float = float("inf")) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < below:
-        limit = f" below {below:g}" if below < float("inf") else ""
-        raise InputError(f"{name}={value!r} is not valid. Give a positive number{limit}.")
-    return float(value)
-
-
-def count(name: str, value: Any) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
-        raise InputError(f"{name}={value!r} is not valid. Give a whole number of at least 1.")
-    return int(value)

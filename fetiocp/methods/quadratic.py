@@ -1,5 +1,7 @@
 """Solves with the optimality system: at once for a linear-quadratic problem, else by Newton."""
 
+from typing import Any
+
 import numpy as np
 
 from fetiocp.errors import InputError
@@ -17,7 +19,7 @@ from fetiocp.problems.reduction import Reduction
 from fetiocp.results.record import Record
 
 
-def check_control_cost(objective: Reduction) -> None:
+def check_control_cost(objective: Any) -> None:
     assembler = objective.assembler
     for i, kernel in objective.system.lagrangian.regularization.items():
         diagonal = assembler.scatters[i].collect(assembler.block(kernel).diagonal())

@@ -1,26 +1,21 @@
 """Newton-CG in the control alone."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from fetiocp.linalg.cg import NegativeCurvature, Until
 from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
-from fetiocp.methods.method import (
-    ROUND_OFF_LIMIT,
-    Method,
-    Outcome,
-    count,
-    not_convex,
-    positive,
-    workspace,
-)
+from fetiocp.methods.method import ROUND_OFF_LIMIT, Method, Outcome, not_convex, workspace
+from fetiocp.options import count, positive
 from fetiocp.methods.models import KrylovModel
 from fetiocp.methods.newton import Newton
 from fetiocp.methods.quadratic import check_control_cost
 from fetiocp.parallel import Array
 from fetiocp.problems.objective import Objective
-from fetiocp.problems.reduction import Reduction, undecomposed_solvers
+from fetiocp.problems.problem import Problem
+from fetiocp.problems.transient import TransientProblem
 from fetiocp.results.record import Record
 
 _INNER_LIMIT = 5000
@@ -35,6 +30,8 @@ class Reduced(Method):
             problem, and else Newton or active-set steps. By default 5000 or 200.
     """
 
+    _takes = (Problem, TransientProblem)
+
     def __init__(self, *, rtol: float = 1e-8, max_iterations: int | None = None) -> None:
         self.rtol = positive("rtol", rtol, below=1)
         self.max_iterations = (
@@ -42,9 +39,7 @@ class Reduced(Method):
         )
 
     def _run(self, problem: Any, record: Record) -> Outcome:
-        system = problem._system
-        solvers = workspace(problem, (Reduced,), lambda: undecomposed_solvers(system))
-        objective = Reduction(system, *solvers)
+        objective = problem._objective(workspace(problem, (Reduced,), problem._solvers))
         check_control_cost(objective)
         with record.timed("solve"):
             if objective.quadratic:
@@ -59,15 +54,16 @@ class Reduced(Method):
     def _minimize_quadratic(self, objective: Objective, record: Record) -> Outcome:
         smooth = not objective.nonsmooth.present()
         limit = self.max_iterations or (_INNER_LIMIT if smooth else 200)
-        objective.move(objective.x)
+        cost = objective.move(objective.x)
         gradient = objective.gradient()
         error, before = objective.optimality(gradient), np.inf
         while self.rtol < error < before / 2 and len(record.history) < limit:
-            left, rtol = limit - len(record.history), 0.3 * self.rtol / error
-            stop = (lambda: _Logged(rtol, left, record)) if smooth else _stopping(rtol)  # noqa: B023
-            model = KrylovModel(objective, gradient, stop)
+            left, rtol = limit - len(record.history), (0.9 if smooth else 0.3) * self.rtol / error
+            logged = functools.partial(_Logged, rtol, left, record, cost, error)
+            stop = logged if smooth else _stopping(rtol)
+            model, objective.recording = KrylovModel(objective, gradient, stop), True
             try:
-                objective.move(minimize_nonsmooth(model, 0.0, left, record.step))
+                cost = objective.move(minimize_nonsmooth(model, 0.0, left, record.step))
             except NegativeCurvature:
                 raise not_convex() from None
             except Unsettled as unsettled:
@@ -96,11 +92,13 @@ def _stopping(rtol: float) -> Any:
 
 
 class _Logged(Until):
-    def __init__(self, rtol: float, limit: int, record: Record) -> None:
-        super().__init__(rtol, limit)
-        self._record = record
+    """Also records each iteration, starting from this cost and this optimality."""
 
-    def __call__(self, iterations: int, size: float) -> bool:
+    def __init__(self, rtol: float, limit: int, record: Record, cost: float, error: float) -> None:
+        super().__init__(rtol, limit)
+        self._record, self._cost, self._error = record, cost, error
+
+    def __call__(self, iterations: int, size: float, fallen: float) -> bool:
         if iterations:
-            self._record.step(residual=size / self.first)
-        return super().__call__(iterations, size)
+            self._record.step(cost=self._cost - fallen, residual=self._error * size / self.first)
+        return super().__call__(iterations, size, fallen)

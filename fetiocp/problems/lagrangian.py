@@ -30,15 +30,19 @@ class Lagrangian:
     def __init__(
         self,
         F: ufl.Form,
-        J: ufl.Form,
+        J: ufl.Form | None,
         state: fem.Function,
         controls: list[fem.Function],
         footprints: Sequence[ufl.Form] = (),
+        extras: Sequence[fem.Function] = (),
     ) -> None:
-        """`footprints` are forms that hold the Dirichlet controls where they act."""
+        """`footprints` are forms that hold the Dirichlet controls where they act.
+
+        `extras` are further fields, numbered after the controls.
+        """
         V = state.function_space
         self.mesh, adjoint, test = V.mesh, fem.Function(V, name="adjoint"), ufl.TestFunction(V)
-        self.fields = {STATE: state, ADJOINT: adjoint} | dict(enumerate(controls, CONTROL))
+        self.fields = {STATE: state, ADJOINT: adjoint} | dict(enumerate([*controls, *extras], CONTROL))
         self.controls = list(range(CONTROL, CONTROL + len(controls)))
         F = ufl.replace(F, {F.arguments()[0]: test})
         self.F, self.J, *footprints = prepared(self.mesh, F, J, *footprints)
@@ -79,8 +83,9 @@ class Lagrangian:
         def of_controls(name: str) -> dict[int, Kernel]:
             return {i: kernels[name, i] for i in self.controls if (name, i) in kernels}
 
+        self.cost: Any
         self.cost, self.mass, self.probe = (
-            kernels["cost"],
+            kernels.get("cost"),
             of_controls("mass"),
             of_controls("probe"),
         )

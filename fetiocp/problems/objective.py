@@ -22,6 +22,8 @@ class Objective:
     x: Array
     nonsmooth: Nonsmooth
     quadratic: bool
+    recording = False
+    """Set before the evaluation that is likely the last, for objectives that then keep more."""
 
     def move(self, x: Array) -> float:
         """Solve the state equation for x, and return the cost. After an error, nothing moved."""

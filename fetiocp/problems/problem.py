@@ -16,6 +16,8 @@ from fetiocp.problems.lagrangian import Lagrangian
 from fetiocp.problems.limits import limits_of
 from fetiocp.problems.reduction import Reduction, undecomposed_solvers
 from fetiocp.problems.restriction import LocalProblem, restrict
+from fetiocp.problems.assembler import Assembler
+from fetiocp.problems.state import StateSolver
 from fetiocp.problems.system import System
 
 
@@ -78,8 +80,20 @@ class Problem:
         """The forms on one of a `Decomposition`'s submeshes, with copies of today's data."""
         return restrict(self._system, submesh, many=isinstance(self.control, list | tuple))
 
-    def _objective(self) -> Reduction:
-        return Reduction(self._system, *undecomposed_solvers(self._system))
+    def _solvers(self) -> tuple[Assembler, StateSolver]:
+        return undecomposed_solvers(self._system)
+
+    def _objective(self, solvers: tuple[Assembler, StateSolver] | None = None) -> Reduction:
+        return Reduction(self._system, *(solvers or self._solvers()))
+
+    def _report(self) -> dict[str, Any]:
+        """The cost and copies of the fields, as they stand."""
+        system = self._system
+        state, adjoint, *controls = (
+            fem.Function(f.function_space, f.copy().x, f.name) for f in system.fields.values()
+        )
+        cost = system.cost() + system.nonsmooth.cost(system.packing.join(system.values()))
+        return {"cost": cost, "state": state, "control": controls, "adjoint": adjoint}
 
     def _snapshot(self) -> Any:
         return self._system.values()

@@ -112,9 +112,9 @@ class System:
 
     def residual(self, i: int) -> Array:
         """The derivative of the Lagrangian in field i, zero where that has no unknown."""
-        residual = self._assembled(i)
+        residual = self.unconstrained(i)
         for trace in (trace for j, trace in self.traces if j == i):
-            residual = residual + trace.transposed(self._assembled(STATE))
+            residual = residual + trace.transposed(self.unconstrained(STATE))
         return finite(self.comm, np.where(self.free[i], residual, 0.0))
 
     def residuals(self) -> Fields:
@@ -132,6 +132,7 @@ class System:
         names |= {self.fields[STATE]: "The state", self.fields[ADJOINT]: "The adjoint"}
         return checks.not_finite(self.lagrangian.mesh, [self.lagrangian.form], names)
 
-    def _assembled(self, i: int) -> Array:
+    def unconstrained(self, i: int) -> Array:
+        """The derivative of the Lagrangian in every dof of field i."""
         kernel = self.lagrangian.gradient.get(i)
-        return kernel.vector() if kernel else np.zeros(len(self.free[i]))
+        return kernel.vector() if kernel else np.zeros(len(owned(self.fields[i])))

@@ -1,5 +1,6 @@
 """The history and the timings of a solve, as it runs."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,8 @@ from contextlib import contextmanager
 class Record:
     """Collects one row for each iteration, and the seconds of each phase."""
 
-    def __init__(self) -> None:
+    def __init__(self, speaks: bool = False) -> None:
+        self._speaks = speaks
         self.history: list[dict[str, float]] = []
         self._timings: dict[str, float] = {}
         self._start = time.perf_counter()
@@ -16,6 +18,10 @@ class Record:
     @property
     def timings(self) -> dict[str, float]:
         return self._timings | {"total": time.perf_counter() - self._start}
+
+    def say(self, message: str) -> None:
+        if self._speaks:
+            print(f"fetiocp: {message}", file=sys.stderr, flush=True)
 
     def step(self, **figures: float) -> None:
         row = {"iteration": len(self.history) + 1, **figures, "seconds": self.timings["total"]}

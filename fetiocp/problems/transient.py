@@ -1,0 +1,205 @@
+"""The time-dependent optimal control problem."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fetiocp.errors import InputError
+from fetiocp.linalg.blocks import STATE
+from fetiocp.options import choice, count, positive
+from fetiocp.parallel import Array, anywhere, together
+from fetiocp.problems import checks
+from fetiocp.problems.dirichlet import DirichletControl
+from fetiocp.problems.functional import ReducedFunctional
+from fetiocp.problems.integrals import depends_on
+from fetiocp.problems.kernels import owned
+from fetiocp.problems.limits import limits_of
+from fetiocp.problems.scheme import THETAS, Scheme
+from fetiocp.problems.series import Series
+from fetiocp.problems.stepping import Stepper
+from fetiocp.problems.sweeps import Sweeps
+
+
+class TransientProblem:
+    """Minimize a cost subject to `d/dt mass(y; v) + F(y, u, t; v) = 0`. Collective.
+
+    Args:
+        mass, F: Forms in the state, with one test function.
+        state, control, bcs, bounds, sparsity: As for `Problem`. The control has a value for each step.
+        initial: The state at time zero: a number, tuple, UFL expression, callable or `Function`.
+        horizon, steps: The final time, and the number of equal steps to it.
+        running_cost: A functional of state, control and time, which is integrated over time.
+        final_cost: A functional of the last state.
+        time: A `Constant` that the forms and the boundary values may use.
+        scheme: "implicit-euler" or "crank-nicolson".
+        memory: The bytes that each rank may spend on the trajectory and its linearizations.
+
+    A solve leaves the last step's state and control in the `Function`s. It starts from the
+    control's value at all steps or, if that is as the last solve left it, from that solve's result.
+    """
+
+    def __init__(
+        self,
+        mass: ufl.Form,
+        F: ufl.Form,
+        *,
+        state: fem.Function,
+        control: fem.Function | Sequence[fem.Function],
+        initial: Any,
+        horizon: float,
+        steps: int,
+        running_cost: ufl.Form | None = None,
+        final_cost: ufl.Form | None = None,
+        bcs: Sequence[Any] = (),
+        time: fem.Constant | None = None,
+        bounds: Any = None,
+        scheme: str = "implicit-euler",
+        sparsity: Any = 0.0,
+        memory: float = 2**28,
+    ) -> None:
+        controls = checks.unknowns(state, control)
+        self.horizon, self.steps = positive("horizon", horizon), count("steps", steps)
+        self.scheme, self.memory = choice("scheme", scheme, *THETAS), positive("memory", memory)
+        self.mass, self.F, self.state, self.control, self.time = mass, F, state, control, time
+        self.running_cost, self.final_cost = running_cost, final_cost
+        self._check_forms(controls)
+        self.bcs = tuple(checks.conditions(bcs, state, (fem.DirichletBC, DirichletControl)))
+        self._initial = _Initial(state, initial)
+        self._stepper = Stepper(Scheme(self, controls, limits_of(controls, bounds, sparsity)))
+        self._system = self._stepper.scheme.system
+        self._workspace: Any = None
+        self._solution: tuple[Array, Array] | None = None  # all steps' controls, and the last's
+        self._sweeps: Sweeps | None = None
+
+    @property
+    def times(self) -> Array:
+        """The time at the end of each step."""
+        return self.horizon * np.arange(1, self.steps + 1) / self.steps
+
+    def reduced(self) -> ReducedFunctional:
+        """The cost as a function of all steps' controls, step after step. Collective."""
+        return ReducedFunctional(self._objective())
+
+    def _check_forms(self, controls: list[fem.Function]) -> None:
+        checks.residual("mass", self.mass, self.state)
+        checks.residual("F", self.F, self.state)
+        costs = {"running_cost": self.running_cost, "final_cost": self.final_cost}
+        for name, cost in costs.items():
+            if cost is not None:
+                checks.functional(name, cost, self.state.function_space.mesh)
+        if not any(depends_on(cost, [self.state, *controls]) for cost in costs.values()):
+            raise InputError(
+                "The problem has no cost in its state or control. "
+                "Give running_cost, final_cost or both."
+            )
+        if not depends_on(self.mass, [self.state]):
+            raise InputError("mass does not depend on the state. Write it as in y * v * dx.")
+        for name, form in (("mass", self.mass), ("final_cost", self.final_cost)):
+            if depends_on(form, controls):
+                raise InputError(f"{name} holds the control. Move that to F or to running_cost.")
+        if self.time is not None and not (isinstance(self.time, fem.Constant) and not self.time.ufl_shape):
+            raise InputError(f"time is {checks.describe(self.time)}. Give fem.Constant(mesh, 0.0).")
+
+    def _solvers(self) -> tuple[()]:
+        return ()
+
+    def _objective(self, solvers: Any = None) -> Sweeps:
+        self._stepper.scheme.set_time(-1)
+        self._sweeps = None
+        sweeps = self._sweeps = Sweeps(self._stepper, self._initial.values(), self.memory)
+        if self._solution is not None:
+            x, last = self._solution
+            if not anywhere(sweeps.comm, not np.array_equal(sweeps.rows(sweeps.x)[-1], last)):
+                sweeps.x = sweeps.nonsmooth.clip(x)
+        return sweeps
+
+    def _snapshot(self) -> Any:
+        return self._system.values(), None if self.time is None else float(self.time)
+
+    def _restore(self, snapshot: Any) -> None:
+        self._system.assign(snapshot[0])
+        if self.time is not None:
+            self.time.value = snapshot[1]
+
+    def _not_finite(self) -> InputError:
+        mesh, forms = self.state.function_space.mesh, [self._system.lagrangian.form, self.final_cost]
+        return checks.not_finite(mesh, forms, {self.state: "The state"})
+
+    def _report(self) -> dict[str, Any]:
+        """The cost and the fields at the point where the last objective stands."""
+        sweeps, self._sweeps = self._sweeps, None
+        assert sweeps is not None
+        x, packing, rest = sweeps.x, sweeps.packing, self._stepper.rest
+        self._solution, rows = (x, sweeps.rows(x)[-1]), sweeps.rows(x)
+
+        def series(field: fem.Function, values: Any, steps: int = self.steps) -> Series:
+            return Series(field.function_space, steps, values, field.name)
+
+        fields = self._system.fields
+        controls = [
+            series(fields[i], lambda k, i=i: packing.split(rows[k], rest)[i]) for i in packing.free
+        ]
+        if not hasattr(sweeps, "final_curvature"):  # not even the first sweep succeeded
+            nothing = series(self.state, None, 0)
+            return {"cost": np.nan, "state": nothing, "control": controls, "adjoint": nothing}
+        if len(sweeps.recorded) < 2:
+            sweeps.recording = True
+            sweeps.move(x)
+            sweeps.gradient()
+        states, adjoints = sweeps.recorded
+        self._system.assign({STATE: sweeps.last} | packing.split(rows[-1], rest))
+        return {
+            "cost": sweeps.cost + sweeps.nonsmooth.cost(x),
+            "state": series(self.state, states.row),
+            "control": controls,
+            "adjoint": series(fields[1], lambda k: adjoints.row(-1 - k)),
+            "times": self.times,
+        }
+
+
+class _Initial:
+    """Interpolates the initial state, at each solve and without compiling again."""
+
+    def __init__(self, state: fem.Function, given: Any) -> None:
+        V, self._function = state.function_space, fem.Function(state.function_space)
+        self._source = state.copy() if given is state else given
+        if isinstance(given, fem.Function):
+            if given.function_space.mesh is not V.mesh:
+                raise InputError("initial is on another mesh. Interpolate it to the state's.")
+        elif isinstance(given, Real) and given == 0:
+            self._source = self._function.copy()
+        elif isinstance(given, ufl.core.expr.Expr) or not callable(given):
+            try:
+                value = ufl.as_tensor(given) if isinstance(given, tuple | list) else given
+                value = value if isinstance(value, ufl.core.expr.Expr) else fem.Constant(V.mesh, np.array(value, float))
+                value = value + fem.Constant(V.mesh, np.zeros(V.value_shape))
+                self._source = fem.Expression(value, V.element.interpolation_points)
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise self._misfit(error) from None
+        self.values()
+
+    def values(self) -> Array:
+        function, comm = self._function, self._function.function_space.mesh.comm
+        if isinstance(self._source, fem.Function):
+            self._source.x.scatter_forward()
+        with together(comm):
+            try:
+                if getattr(self._source, "function_space", None) is function.function_space:
+                    function.x.array[:] = self._source.x.array
+                else:
+                    function.interpolate(self._source)
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise self._misfit(error) from None
+            if not np.isfinite(function.x.array).all():
+                raise InputError("initial has values that are not finite. Give finite ones.")
+        return owned(function).copy()
+
+    def _misfit(self, error: Exception) -> InputError:
+        return InputError(
+            f"initial does not fit a state of shape {self._function.ufl_shape} ({error}). Give a "
+            "number, a tuple, a UFL expression, a function of x or a Function, of that shape."
+        )
