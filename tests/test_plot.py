@@ -115,6 +115,8 @@ def test_mixed_fields_and_several_controls_are_taken_apart(shared_path):
     flux = function(domain, ("RT", 1), lambda x: x[:2])
     result = made_up(domain, w, control=[w.sub(1).collapse(), flux])
     grid = result.to_pyvista()
+    titles = [field.title for field in result._fields(-1)]
+    assert titles[:4] == ["state: part 0", "state: part 1", "control 0", "control 1"]
     assert all(panel.mean() > 0.2 for panel in coloured(result.plot(shared_path / "a.png"), 3))
     if ROOT:
         assert grid["state[0]"] == pytest.approx(grid.points**2)
@@ -224,6 +226,17 @@ def test_history_may_have_gaps():
     assert np.array_equal(found["jump"], [[1], [0.1]])
 
 
+def test_a_label_stays_clear_of_a_subdomain_inside():
+    domain = rectangle((-1, -1), (1, 1), (20, 20), comm=MPI.COMM_SELF)
+    grid = made_up(domain).to_pyvista()
+    centres = grid.cell_centers().points
+    grid["subdomain"] = tags = (np.abs(centres).max(axis=1) < 0.4).astype(int)
+    skin = shapes.surface(grid, None)
+    edges = [shapes.edge_points(lines(skin)) for lines in (shapes.borders, shapes.outline)]
+    ring, core = np.abs(shapes.label_points(centres, tags, np.vstack(edges))[0]).max(axis=1)
+    assert 0.6 < ring < 0.8 and core < 0.1
+
+
 def test_colour_scales():
     assert colour_scale(np.array([-1.0, 3.0])) == ("RdBu_r", (-3, 3))
     assert colour_scale(np.array([1e-20, 3.0, np.nan])) == ("viridis", (0, 3))
@@ -252,8 +265,25 @@ def test_bad_options_are_refused(cell, options, words, shared_path):
 
 @pytest.mark.parallel
 def test_what_a_result_lacks_is_refused(shared_path):
-    result = made_up(unit("interval"), subdomains=None, history=[])
+    result = made_up(unit("interval"), subdomains=None)
     with pytest.raises(oc.InputError, match="Guess used no decomposition"):
         result.plot(shared_path / "a.png", subdomains=True)
-    with pytest.raises(oc.InputError, match="Guess recorded no iterations"):
-        result.plot_history(shared_path / "a.png")
+
+
+@pytest.mark.parametrize(
+    ("history", "panels", "words"),
+    [
+        ([], [], "Guess: no iterations"),
+        (
+            [{"active": k, "step": 1.0, "residual": 0.5 / k, "seconds": k} for k in (1, 2)],
+            [("residual", "log"), ("size of the active set", "linear")],
+            "Guess: 2 iterations in 2 s|Unchanged: step length 1",
+        ),
+    ],
+)
+def test_history_draws_what_changes(history, panels, words, tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(display.Display, "show_figure", lambda _, figure: figures.append(figure))
+    made_up(unit("interval"), history=history).plot_history(tmp_path / "a.png")
+    assert [(axes.get_title(), axes.get_yscale()) for axes in figures[0].axes] == panels
+    assert "|".join(text.get_text() for text in figures[0].texts) == words

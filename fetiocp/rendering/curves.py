@@ -12,22 +12,38 @@ from fetiocp.rendering.sampling import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def draw_curves(
     sampler: Sampler, panels: Sequence[Panel], subdomains: Indices | None, display: Display
 ) -> None:
+    figure = curves_figure(len(panels), display)
+    paint_curves(figure, sampler, panels, subdomains)
+    display.show_figure(figure)
+
+
+def curves_figure(panels: int, display: Display) -> "Figure":
+    rows, columns = layout(panels)
+    return display.figure((4.4 * columns, 3.4 * rows))
+
+
+def paint_curves(
+    figure: "Figure", sampler: Sampler, panels: Sequence[Panel], subdomains: Indices | None
+) -> None:
     x = sampler.points[..., 0]
     rows, columns = layout(len(panels))
-    figure = display.figure((4.4 * columns, 3.4 * rows))
     for place, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, place, title=panel.title, xlabel="x")
         axes.update_datalim([(x.min(), 0), (x.max(), 0)], updatey=False)
+        if panel.span is not None:
+            low, high = panel.span
+            low = low if panel.values.shape[2] == 1 else -high  # components have either sign
+            axes.update_datalim([(0, low), (0, high)], updatex=False)
         _draw_field(axes, x, panel)
         if subdomains is not None:
             borders = _borders(x, subdomains.ravel())
             axes.vlines(borders, 0, 1, "grey", "dotted", transform=axes.get_xaxis_transform())
-    display.show_figure(figure)
 
 
 def _draw_field(axes: "Axes", x: Array, panel: Panel) -> None:

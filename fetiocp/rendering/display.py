@@ -2,8 +2,10 @@
 
 import ctypes
 import os
+import secrets
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -81,23 +83,35 @@ class Display:
 
 
 def present(
-    comm: MPI.Comm, draw: Callable[[Display], None], path: PathLike | None, name: str
+    comm: MPI.Comm,
+    draw: Callable[[Display], None],
+    path: PathLike | None,
+    name: str,
+    formats: Sequence[str] = FORMATS,
 ) -> Path | None:
     """Call `draw` on rank 0, and return the file written, if any, on all ranks. Collective.
 
-    With no `path`, no notebook and no screen, the picture goes to a new file called `name`.png.
+    With no `path`, no notebook and no screen, the picture goes to a new file called `name`, in
+    the first of `formats`. A file appears whole, even if several processes write it at once.
     """
 
     def task() -> Path | None:
         if path is None and (in_notebook() or has_screen()):
             draw(Display(None))
             return None
-        file = _unused(name) if path is None else _checked(Path(path))
+        file = Path(name + formats[0]) if path is None else _checked(path, formats)
+        draft = file.with_name(f".{secrets.token_hex(8)}{file.suffix}")
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
-            draw(Display(file))
+            draft.touch()
+            draw(Display(draft))
+            file = draft.replace(_claimed(file) if path is None else file)
         except OSError as error:
-            raise InputError(f"Cannot write {file}: {error}. Choose another path.") from error
+            reason = error.strerror or error
+            raise InputError(f"Cannot write {file}: {reason}. Choose another path.") from error
+        finally:
+            with suppress(OSError):
+                draft.unlink()
         if path is None:
             print(f"There is no screen, so the picture is in {file.absolute()}", flush=True)
         return file
@@ -148,12 +162,17 @@ def _load(library: str) -> ctypes.CDLL | None:
         return None
 
 
-def _unused(name: str) -> Path:
-    files = (Path(f"{name}.png" if n == 1 else f"{name}-{n}.png") for n in count(1))
-    return next(file for file in files if not file.exists())
+def _claimed(wish: Path) -> Path:
+    """Make an empty file with this name, or with the first free number after it."""
+    file, numbers = wish, count(2)
+    while True:
+        with suppress(FileExistsError):
+            file.touch(exist_ok=False)
+            return file
+        file = wish.with_stem(f"{wish.stem}-{next(numbers)}")
 
 
-def _checked(path: Path) -> Path:
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(f"'{path}' is not a picture's name. End it in {', '.join(FORMATS)}.")
-    return path.expanduser()
+def _checked(path: PathLike, formats: Sequence[str]) -> Path:
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in formats:
+        raise InputError(f"'{path}' is not a picture's name. End it in {', '.join(formats)}.")
+    return Path(path).expanduser()

@@ -7,6 +7,7 @@ from itertools import permutations, product
 import basix
 import basix.ufl
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fetiocp.errors import InputError
 from fetiocp.parallel import Indices
@@ -33,7 +34,11 @@ class Lattice:
 
 
 def lagrange(
-    cell: str, degree: int, shape: tuple[int, ...] = (), discontinuous: bool = False
+    cell: str,
+    degree: int,
+    shape: tuple[int, ...] = (),
+    discontinuous: bool = False,
+    dtype: DTypeLike = np.float64,
 ) -> basix.ufl._ElementBase:
     """The Lagrange element with evenly spaced nodes."""
     return basix.ufl.element(
@@ -43,6 +48,7 @@ def lagrange(
         lagrange_variant=basix.LagrangeVariant.equispaced,
         shape=shape or None,
         discontinuous=discontinuous,
+        dtype=dtype,
     )
 
 

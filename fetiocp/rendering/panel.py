@@ -18,6 +18,7 @@ class Panel:
         facets: From `Sampler.facets`, for a field that means something only there.
         warp: Move the mesh by this multiple of the field.
         peer: A field with which to share the colour scale, so that the two can be compared.
+        span: The least and the greatest magnitude to scale for, if not those of `values`.
     """
 
     title: str
@@ -25,6 +26,7 @@ class Panel:
     facets: Mask | None = None
     warp: float = 0.0
     peer: Array | None = None
+    span: tuple[float, float] | None = None
 
     @classmethod
     def of_subdomains(cls, tags: Indices) -> "Panel":

@@ -26,7 +26,7 @@ def show_panels(
 ) -> Path | None:
     """Draw `panels` side by side, with the borders of `subdomains` on each. Collective."""
     mesh = sampler.mesh
-    cut = None if slice is None else _cut(slice, mesh.topology.dim)
+    cut = cut_of(slice, mesh.topology.dim)
     if mesh.geometry.dim == 1:
         draw = partial(draw_curves, sampler, panels, subdomains)
     else:
@@ -34,7 +34,10 @@ def show_panels(
     return present(mesh.comm, draw, path, name)
 
 
-def _cut(slice: Slice, dim: int) -> tuple[int, float | None]:
+def cut_of(slice: Slice, dim: int) -> tuple[int, float | None] | None:
+    """The axis that `slice` names, and the position if it gives one."""
+    if slice is None:
+        return None
     if dim < 3:
         raise InputError(f"slice={slice!r} cuts a solid, and this mesh is {dim}D. Leave it out.")
     match slice:

@@ -1,5 +1,6 @@
 """Samples fields cell by cell, gathers them on rank 0, and makes PyVista grids of them."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,21 +17,42 @@ if TYPE_CHECKING:
     import pyvista
 
 
+@dataclass(frozen=True)
+class Split:
+    """Sampled cells, or facets of them, as the straight pieces that VTK takes."""
+
+    kind: int
+    vertices: Indices
+    points: Array
+    cells: Indices  # the sampled cell of each piece
+    samples: tuple[Indices, ...]  # the sampled cell and node of each point
+    gdim: int
+
+    def values(self, field: NDArray) -> NDArray:
+        """A sampled field at the points, or for degree 0 in the pieces, in VTK's layout."""
+        rows = field[self.samples] if field.shape[1] > 1 else field[self.cells, 0]
+        if rows.shape[1] == 1:
+            return rows[:, 0]
+        return np.pad(rows, [(0, 0), (0, 1)]) if rows.shape[1] == self.gdim == 2 else rows
+
+
 class Sampler:
     """Evenly spaced nodes in each cell of a mesh, enough for `degree` and for curved cells.
 
     The constructor, `field`, `tags` and `facets` are collective. They return arrays with a row for
     each cell, which are whole on rank 0 and empty elsewhere. `grid` is for rank 0 alone.
+    With `gather=False` each rank keeps the rows of its own cells.
     """
 
-    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, degree: int = 1, *, gather: bool = True) -> None:
+        self.mesh, self._gathers = mesh, gather
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
         self.degree = max(degree, mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
         self._cell = mesh.topology.cell_name()
         self._lattice = lattice(self._cell, self.degree)
         self._owned = mesh.topology.index_map(mesh.topology.dim).size_local
 
-        V = fem.functionspace(mesh, lagrange(self._cell, self.degree))
+        V = fem.functionspace(mesh, lagrange(self._cell, self.degree, dtype=mesh.geometry.x.dtype))
         dofs = V.dofmap.list[: self._owned]
         numbers = V.dofmap.index_map.local_to_global(dofs.ravel())
         self._nodes = self._gather(numbers.reshape(dofs.shape))
@@ -44,8 +66,11 @@ class Sampler:
                 "Project it onto a DG space first."
             )
         shape = f.ufl_shape
-        W = fem.functionspace(self.mesh, lagrange(self._cell, self.degree, shape, True))
-        samples, nodes = fem.Function(W), W.dofmap.list[: self._owned]
+        if shape not in self._spaces:
+            element = lagrange(self._cell, self.degree, shape, True, self.mesh.geometry.x.dtype)
+            self._spaces[shape] = fem.functionspace(self.mesh, element)
+        W = self._spaces[shape]
+        samples, nodes = fem.Function(W, dtype=W.element.dtype), W.dofmap.list[: self._owned]
         if isinstance(f, fem.Function) and f.ufl_element().embedded_superdegree == 0:
             nodes = nodes[:, :1]
         if isinstance(f, fem.Function) and len(shape) < 2:
@@ -75,6 +100,13 @@ class Sampler:
         sides = sides.reshape(-1, len(self._lattice.facet_pieces))[: self._owned]
         return self._gather(np.isin(sides, facets))
 
+    def nodes_on(self, facets: Mask) -> Mask:
+        """Which nodes of each cell lie on the sides that `facets` returned."""
+        on_side = np.zeros((facets.shape[1], self._nodes.shape[1]), bool)
+        nodes = self._lattice.facet_pieces.reshape(len(on_side), -1)
+        np.put_along_axis(on_side, nodes, True, axis=1)
+        return facets @ on_side
+
     def grid(
         self, fields: dict[str, NDArray], facets: Mask | None = None
     ) -> "pyvista.UnstructuredGrid":
@@ -85,42 +117,37 @@ class Sampler:
         import pyvista
 
         nodal = {name: values for name, values in fields.items() if values.shape[1] > 1}
-        nodes = self._nodes
-        if not all(self._continuous(values) for values in nodal.values()):
-            nodes = np.arange(nodes.size).reshape(nodes.shape)
+        split = self.split(all(self._continuous(values) for values in nodal.values()), facets)
+        grid = pyvista.UnstructuredGrid({split.kind: split.vertices}, split.points)
+        for name, values in fields.items():
+            (grid.point_data if name in nodal else grid.cell_data)[name] = split.values(values)
+        return grid
 
+    def split(self, joined: bool, facets: Mask | None = None) -> Split:
+        """The pieces of the cells, or of `facets`. If `joined`, neighbours share their points."""
+        places = np.arange(self._nodes.size).reshape(self._nodes.shape)
         if facets is None:
-            cells, kind = np.arange(len(nodes)), self._lattice.piece_type
-            pieces = nodes[:, self._lattice.pieces]
+            cells, kind = np.arange(len(places)), self._lattice.piece_type
+            pieces = places[:, self._lattice.pieces]
         else:
             (cells, sides), kind = np.nonzero(facets), self._lattice.facet_piece_type
-            pieces = nodes[cells[:, None, None], self._lattice.facet_pieces[sides]]
-        used, vertices = np.unique(pieces, return_inverse=True)
-        vertices, points = vertices.reshape(-1, pieces.shape[2]), _by_node(self.points, nodes)[used]
+            pieces = places[cells[:, None, None], self._lattice.facet_pieces[sides]]
+        nodes = self._nodes.ravel()[pieces] if joined else pieces
+        _, first, vertices = np.unique(nodes, return_index=True, return_inverse=True)
+        samples = np.divmod(pieces.ravel()[first], self._nodes.shape[1])
+        vertices, points = vertices.reshape(-1, pieces.shape[2]), self.points[samples]
         if facets is None and self.mesh.topology.dim == 3:
             _turn_right_side_out(vertices, points)
-
-        grid = pyvista.UnstructuredGrid({kind: vertices}, points)
-        for name, values in fields.items():
-            if name in nodal:
-                grid.point_data[name] = self._for_vtk(_by_node(values, nodes)[used])
-            else:
-                grid.cell_data[name] = self._for_vtk(values[cells.repeat(pieces.shape[1]), 0])
-        return grid
+        cells = cells.repeat(pieces.shape[1])
+        return Split(kind, vertices, points, cells, samples, self.mesh.geometry.dim)
 
     def _continuous(self, values: Array) -> bool:
         jumps = np.abs(_by_node(values, self._nodes)[self._nodes] - values)
         return bool(jumps.max() <= 1e-10 * np.abs(values).max())
 
-    def _for_vtk(self, rows: NDArray) -> NDArray:
-        """VTK wants scalars flat, and three components in a vector."""
-        if rows.shape[1] == 1:
-            return rows[:, 0]
-        if rows.shape[1] == self.mesh.geometry.dim == 2:
-            return np.pad(rows, [(0, 0), (0, 1)])
-        return rows
-
     def _gather(self, rows: NDArray) -> NDArray:
+        if not self._gathers:
+            return rows
         shares = self.mesh.comm.gather(rows)
         return rows[:0] if shares is None else np.concatenate(shares)
 

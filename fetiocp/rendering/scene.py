@@ -1,6 +1,6 @@
 """Draws the panels of a two- or three-dimensional mesh with PyVista, all through one camera."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -28,15 +28,16 @@ def draw_scene(
     display: Display,
 ) -> None:
     scene = Scene(sampler, panels, subdomains, cut, display)
-    for place, panel in enumerate(panels):
-        scene.plotter.subplot(*divmod(place, scene.columns))
-        scene.add(panel)
+    scene.show(panels)
     scene.aim_camera()
     display.show_plotter(scene.plotter)
 
 
 class Scene:
-    """A plotter with room for `panels`, and what they have in common."""
+    """A plotter with room for `panels`, and what they have in common.
+
+    The view holds the part as each of the panels `in_view` warps it, which by default are `panels`.
+    """
 
     def __init__(
         self,
@@ -45,6 +46,7 @@ class Scene:
         subdomains: Indices | None,
         cut: tuple[int, float | None] | None,
         display: Display,
+        in_view: Iterable[Panel] | None = None,
     ) -> None:
         self.sampler, self.subdomains = sampler, subdomains
         self.flat = sampler.mesh.geometry.dim == 2
@@ -59,7 +61,7 @@ class Scene:
         right = np.cross([0.0, 1.0, 0.0], toward)
         self.frame = np.array([right, np.cross(toward, right), toward])
         self.frame /= np.linalg.norm(self.frame, axis=1, keepdims=True)
-        corners = _corners(sampler.points, panels) @ self.frame.T
+        corners = _corners(sampler.points, in_view or panels) @ self.frame.T
         self.centre = (corners.min(axis=0) + corners.max(axis=0)) / 2 @ self.frame
         extent = np.ptp(corners, axis=0)
         self.size = float(extent.max())
@@ -70,8 +72,21 @@ class Scene:
         self.height = int(max(extent[1] / self.pixel, 0.15 * self.width)) + TITLE + BAR + 24
         window = (self.columns * self.width, rows * self.height)
         self.plotter = display.plotter((rows, self.columns), window)
+        for place in range(0 if self.flat else len(panels)):
+            self.plotter.subplot(*divmod(place, self.columns))
+            self.plotter.add_axes(viewport=(0.0, 0.0, 0.18, 0.25))
 
-    def add(self, panel: Panel) -> None:
+    def show(self, panels: Sequence[Panel]) -> None:
+        """Draw `panels` in place of any that are there."""
+        self.plotter.suppress_rendering = True
+        self.plotter.clear_actors()
+        self.plotter.scalar_bars.clear()
+        for place, panel in enumerate(panels):
+            self.plotter.subplot(*divmod(place, self.columns))
+            self._add(panel)
+        self.plotter.suppress_rendering = False
+
+    def _add(self, panel: Panel) -> None:
         """Draw `panel` in the active subplot."""
         self.plotter.add_text(panel.title, position=(20, self.height - 42), font_size=11)
         skin = self._skin(panel)
@@ -86,8 +101,6 @@ class Scene:
             colour, width = ("black", 1.5) if panel.shows_tags else ("darkgrey", 1)
             self._draw(lines, layer=2, color=colour, line_width=width)
         self._draw(self.outline, layer=0.5 if skin.n_lines else 3, color="black", line_width=1.5)
-        if not self.flat:
-            self.plotter.add_axes(viewport=(0.0, 0.0, 0.18, 0.25))
 
     def aim_camera(self) -> None:
         """Fit the part between title and colour bar, alike in all panels."""
@@ -112,7 +125,9 @@ class Scene:
     def _paint_field(self, skin: "PolyData", panel: Panel) -> None:
         peers = [] if panel.peer is None else [magnitude(panel.peer)]
         values = magnitude(panel.values) if panel.facets is None else skin["colour"]
-        colours, limits = colour_scale(values, *peers)
+        colours, limits = colour_scale(
+            values if panel.span is None else np.array(panel.span), *peers
+        )
         if panel.values.shape[2] > 1:
             limits = (0.0, limits[1])
         has_arrows = "vector" in skin.array_names and not panel.warp
@@ -128,7 +143,9 @@ class Scene:
         )
         self._add_colour_bar("magnitude" if panel.values.shape[2] > 1 else "")
         if has_arrows:
-            self._draw(shapes.arrows(skin, self.size / ARROWS_ACROSS), layer=4, color="black")
+            longest = None if panel.span is None else panel.span[1]
+            arrows = shapes.arrows(skin, self.size / ARROWS_ACROSS, longest)
+            self._draw(arrows, layer=4, color="black")
 
     def _add_colour_bar(self, label: str) -> None:
         import pyvista
@@ -148,8 +165,10 @@ class Scene:
     def _paint_tags(self, skin: "PolyData", panel: Panel) -> None:
         skin.cell_data["rgb"] = tag_colours(skin.cell_data["colour"])
         self._draw(skin, layer=1, scalars="rgb", rgb=True, line_width=8)
-        points, tags = shapes.label_points(self.sampler.points.mean(axis=1), panel.values.ravel())
-        if self.flat and len(tags) <= MOST_LABELS:
+        if self.flat and len(np.unique(panel.values)) <= MOST_LABELS:
+            edges = np.vstack([shapes.edge_points(s) for s in (shapes.borders(skin), self.outline)])
+            centres = self.sampler.points.mean(axis=1)
+            points, tags = shapes.label_points(centres, panel.values.ravel(), edges)
             self.plotter.add_point_labels(
                 points,
                 [str(tag) for tag in tags],
@@ -169,7 +188,7 @@ class Scene:
             actor.position = 3e-3 * layer * self.size * self.frame[2]
 
 
-def _corners(points: Array, panels: Sequence[Panel]) -> Array:
+def _corners(points: Array, panels: Iterable[Panel]) -> Array:
     """The corners of a box that holds the part, undeformed and as each panel warps it."""
     low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
     for panel in panels:

@@ -70,8 +70,8 @@ def warped(shape: "PolyData", factor: float) -> "PolyData":
     return shape
 
 
-def arrows(skin: "PolyData", spacing: float) -> "PolyData":
-    """Evenly spread arrows for the data "vector". The longest is about `spacing` long."""
+def arrows(skin: "PolyData", spacing: float, longest: float | None = None) -> "PolyData":
+    """Evenly spread arrows for the data "vector". The `longest` is about `spacing` long."""
     import pyvista
 
     source = skin.cell_centers() if "vector" in skin.cell_data else skin
@@ -80,7 +80,8 @@ def arrows(skin: "PolyData", spacing: float) -> "PolyData":
     boxes = np.rint(steps)
     order = np.argsort(np.linalg.norm(steps - boxes, axis=1))
     chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
-    longest = np.linalg.norm(vectors[chosen], axis=1).max()
+    if longest is None:
+        longest = np.linalg.norm(vectors[chosen], axis=1).max()
     if longest == 0:
         return pyvista.PolyData()
     tails = pyvista.PolyData(points[chosen])
@@ -89,10 +90,26 @@ def arrows(skin: "PolyData", spacing: float) -> "PolyData":
     return tails.glyph(orient="arrow", scale="arrow", geom=shape)
 
 
-def label_points(centres: Array, tags: Indices) -> tuple[Array, Indices]:
-    """For each tag, the cell centre nearest to the middle of its cells, and the tag."""
+def edge_points(lines: "PolyData") -> Array:
+    """The ends and the middles of `lines`."""
+    if not lines.n_lines:
+        return np.zeros((0, 3))
+    ends = lines.points[lines.lines.reshape(-1, 3)[:, 1:]]
+    return np.vstack([ends.reshape(-1, 3), ends.mean(axis=1)])
+
+
+def label_points(centres: Array, tags: Indices, edges: Array) -> tuple[Array, Indices]:
+    """For each tag, a cell centre that is well clear of the points `edges`, and the tag.
+
+    Of those that are, it is the nearest to the middle of the tag's cells.
+    """
+    from scipy.spatial import KDTree
+
     names, group, counts = np.unique(tags, return_inverse=True, return_counts=True)
-    middles = np.zeros((len(names), 3))
+    middles, widest = np.zeros((len(names), 3)), np.zeros(len(names))
     np.add.at(middles, group, centres / counts[group, None])
-    order = np.argsort(np.linalg.norm(centres - middles[group], axis=1))
+    room = KDTree(edges).query(centres)[0]
+    np.maximum.at(widest, group, room)
+    cramped = room < 0.8 * widest[group]
+    order = np.lexsort([np.linalg.norm(centres - middles[group], axis=1), cramped])
     return centres[order[np.unique(group[order], return_index=True)[1]]], names

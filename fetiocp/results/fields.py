@@ -9,6 +9,7 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
 from fetiocp.parallel import Indices, on_root
+from fetiocp.problems.series import Series
 from fetiocp.rendering.sampling import Sampler
 
 if TYPE_CHECKING:
@@ -19,20 +20,27 @@ if TYPE_CHECKING:
 class Field:
     """A scalar, vector or tensor field, and the facets to which it is confined, if any."""
 
-    name: str
+    name: str  # of its array
+    title: str  # of its panel
     function: Function
     facets: Indices | None = None
 
 
 def named_fields(
-    state: Function, control: Any, adjoint: Function, control_facets: Sequence[Indices | None]
+    state: Any, control: Any, adjoint: Any, control_facets: Sequence[Indices | None], step: int
 ) -> list[Field]:
-    """State, controls and adjoint, in that order, with mixed functions taken apart."""
+    """State, controls and adjoint, in that order, with mixed functions taken apart. Collective.
+
+    Of a `Series`, they hold the function at `step`.
+    """
     controls = list(control) if isinstance(control, list | tuple) else [control]
-    fields = list(_parts("state", state))
+    now = lambda field: field[step] if isinstance(field, Series) else field
+    fields = [Field("state", "state", now(state))]
     for i, (u, facets) in enumerate(zip(controls, control_facets or [None] * len(controls))):
-        fields += _parts("control" if len(controls) == 1 else f"control[{i}]", u, facets)
-    return fields + list(_parts("adjoint", adjoint))
+        names = ("control", "control") if len(controls) == 1 else (f"control[{i}]", f"control {i}")
+        fields.append(Field(*names, now(u), facets))
+    fields.append(Field("adjoint", "adjoint", now(adjoint)))
+    return [part for field in fields for part in _parts(field, ": part ")]
 
 
 def highest_degree(fields: Sequence[Field]) -> int:
@@ -51,10 +59,12 @@ def to_grid(
     return on_root(mesh.comm, lambda: sampler.grid(arrays))
 
 
-def _parts(name: str, function: Function, facets: Indices | None = None) -> Iterator[Field]:
-    element = function.ufl_element()
+def _parts(field: Field, joint: str) -> Iterator[Field]:
+    element = field.function.ufl_element()
     if not element.is_mixed:
-        yield Field(name, function, facets)
+        yield field
         return
     for i in range(element.num_sub_elements):
-        yield from _parts(f"{name}[{i}]", function.sub(i).collapse(), facets)
+        part = field.function.sub(i).collapse()
+        name, title = f"{field.name}[{i}]", f"{field.title}{joint}{i}"
+        yield from _parts(Field(name, title, part, field.facets), ".")

@@ -3,23 +3,36 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
 
-from fetiocp.errors import InputError
 from fetiocp.parallel import Array
 from fetiocp.rendering.display import Display, PathLike, present
 from fetiocp.rendering.panel import layout
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 type History = Sequence[Mapping[str, float]]
+
+ERRORS = ("optimality", "residual", "gradient", "jump")  # these come first, on a log scale
+COUNTS = ("inner_iterations", "active", "faults")
+TITLES = {
+    "active": "size of the active set",
+    "faults": "faults in the active set",
+    "jump": "jump across the interface",
+    "multiplier": "norm of the multiplier",
+    "step": "step length",
+}
 
 
 def plot_history(
     comm: MPI.Comm, history: History, title: str, path: PathLike | None
 ) -> Path | None:
-    """Draw a panel for each quantity in `history`. Collective."""
+    """Draw a panel for each quantity that changes in `history`, and list the rest. Collective."""
     return present(comm, partial(_draw, history, title), path, "history")
 
 
@@ -35,24 +48,41 @@ def series(history: History) -> dict[str, tuple[Array, Array]]:
 
 
 def _draw(history: History, title: str, display: Display) -> None:
-    quantities = series(history)
-    if not quantities:
-        raise InputError(
-            f"{title} recorded no iterations, so there is no history to draw. "
-            "Use plot() to see the solution."
-        )
-    rows, columns = layout(len(quantities))
-    figure = display.figure((max(4.2 * columns, 6.0), 3.2 * rows + 0.4))
-    figure.suptitle(title, wrap=True)
-    for place, (key, (iterations, values)) in enumerate(quantities.items(), start=1):
-        axes = figure.add_subplot(rows, columns, place, xlabel="iteration")
-        axes.set_title(key.replace("_", " "))
-        axes.plot(iterations, values, marker="o", markersize=4)
-        if _spans_decades(values):
-            axes.set_yscale("log", nonpositive="mask")
-        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-        axes.grid(alpha=0.3)
+    quantities, count = series(history), len(history)
+    heading = f"{title}: {count or 'no'} iteration{'' if count == 1 else 's'}"
+    if "seconds" in quantities:
+        heading += f" in {quantities.pop('seconds')[1][-1]:.3g} s"
+    drawn = [key for key in ERRORS if key in quantities]
+    drawn += [key for key, (_, values) in quantities.items() if key not in drawn and np.ptp(values)]
+    steady = [
+        f"{_title(key)} {quantities[key][1][0]:.6g}" for key in quantities if key not in drawn
+    ]
+    rows, columns = layout(len(drawn)) if drawn else (0, 1)
+    figure = display.figure((max(4.2 * columns, 6.0), 3.2 * rows + 1))
+    figure.suptitle(heading, wrap=True)
+    if steady:
+        figure.supxlabel(f"Unchanged: {', '.join(steady)}", fontsize="medium", wrap=True)
+    for place, key in enumerate(drawn, start=1):
+        axes = figure.add_subplot(rows, columns, place, title=_title(key), xlabel="iteration")
+        _draw_quantity(axes, key, *quantities[key])
     display.show_figure(figure)
+
+
+def _draw_quantity(axes: "Axes", key: str, iterations: Array, values: Array) -> None:
+    axes.plot(iterations, values, marker="o", markersize=4 if len(values) < 60 else 0)
+    if key in COUNTS:
+        axes.update_datalim([(iterations[0], 0)])
+        axes.locator_params(axis="y", integer=True)
+    elif _spans_decades(values) or (key in ERRORS and values.min() > 0):
+        axes.set_yscale("log", nonpositive="mask")
+    else:
+        axes.ticklabel_format(axis="y", useOffset=False)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.grid(alpha=0.3)
+
+
+def _title(key: str) -> str:
+    return TITLES.get(key, key.replace("_", " "))
 
 
 def _spans_decades(values: Array) -> bool:

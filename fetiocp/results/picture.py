@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from fetiocp.errors import InputError
-from fetiocp.parallel import Array, anywhere
+from fetiocp.parallel import Array, Mask, anywhere
 from fetiocp.rendering.display import PathLike
 from fetiocp.rendering.panel import Panel
 from fetiocp.rendering.picture import Slice, show_panels
@@ -29,43 +29,50 @@ def plot_fields(
     subdomains: MeshTags | None,
     warp: bool | float | None,
     slice: Slice,
+    time: float | None = None,
 ) -> Path | None:
     """Draw what `Result.plot` describes. Collective."""
     mesh = fields[0].function.function_space.mesh
-    states = [field for field in fields if field.name.startswith("state")]
-    displacement = _displacement(states, warp, mesh.geometry.dim)
-    sampler = Sampler(mesh, _resolution(mesh, highest_degree(fields)))
+    displacement, sampler = displacement_of(fields, warp), sampler_for(fields)
     values = {field.name: sampler.field(field.function) for field in fields}
 
     tracked, wanted = None, None
     if target is not None:
         target = _expression(target, mesh)
-        tracked, wanted = _tracked(states, target), sampler.field(target)
+        tracked, wanted = _tracked(_states(fields), target), sampler.field(target)
 
     tags = None if subdomains is None else sampler.tags(subdomains)
     panels = [] if tags is None else [Panel.of_subdomains(tags)]
     for field in fields:
         own, peer = values[field.name], wanted if field is tracked else None
-        factor = _factor(warp, sampler.points, own, peer) if field is displacement else 0.0
+        factor = warp_factor(warp, sampler.points, own, peer) if field is displacement else 0.0
         if peer is not None:
-            panels.append(Panel(_title("target", factor), peer, warp=factor, peer=own))
-        facets = None
-        if field.facets is not None and anywhere(mesh.comm, len(field.facets)):
-            facets = sampler.facets(field.facets)
-        panels.append(Panel(_title(field.name, factor), own, facets, factor, peer))
+            panels.append(Panel(title_of("target", factor), peer, warp=factor, peer=own))
+        title = title_of(field.title, factor, time)
+        panels.append(Panel(title, own, facets_of(field, sampler), factor, peer))
     if tracked is not None and wanted is not None:
-        panels.append(Panel(f"{tracked.name} - target", values[tracked.name] - wanted))
+        panels.append(Panel(f"{tracked.title} - target", values[tracked.name] - wanted))
     return show_panels(sampler, panels, path, name="result", subdomains=tags, slice=slice)
 
 
-def _resolution(mesh: Mesh, degree: int) -> int:
+def sampler_for(fields: Sequence[Field]) -> Sampler:
+    """A sampler that is fine enough to draw `fields`. Collective."""
+    mesh, degree = fields[0].function.function_space.mesh, highest_degree(fields)
     dim = mesh.topology.dim
     coarse = mesh.topology.index_map(dim).size_global < COARSE
-    return 2 * degree if coarse and degree > 1 and dim < 3 else degree
+    return Sampler(mesh, 2 * degree if coarse and degree > 1 and dim < 3 else degree)
 
 
-def _displacement(states: Sequence[Field], warp: bool | float | None, dim: int) -> Field | None:
+def facets_of(field: Field, sampler: Sampler) -> Mask | None:
+    """The sides of the cells to which `field` is confined, if it is. Collective."""
+    if field.facets is None or not anywhere(sampler.mesh.comm, len(field.facets)):
+        return None
+    return sampler.facets(field.facets)
+
+
+def displacement_of(fields: Sequence[Field], warp: bool | float | None) -> Field | None:
     """The part of the state that moves the mesh, if any does."""
+    states, dim = _states(fields), fields[0].function.function_space.mesh.geometry.dim
     if not (warp is None or (isinstance(warp, Real) and np.isfinite(warp))):
         raise InputError(f"warp={warp!r} is not a factor. Give a finite number, True or False.")
     vectors = [field for field in states if field.function.ufl_shape == (dim,) and dim > 1]
@@ -78,7 +85,7 @@ def _displacement(states: Sequence[Field], warp: bool | float | None, dim: int) 
     return vectors[0] if warp else None
 
 
-def _factor(warp: bool | float | None, points: Array, *displacements: Array | None) -> float:
+def warp_factor(warp: bool | float | None, points: Array, *displacements: Array | None) -> float:
     """True scale if that can be seen, or else a round factor that moves the part by a tenth."""
     if warp is not None and warp is not True:
         return float(warp)
@@ -91,11 +98,16 @@ def _factor(warp: bool | float | None, points: Array, *displacements: Array | No
     return float(f"{0.1 / share:.0e}")
 
 
-def _title(name: str, factor: float) -> str:
+def title_of(name: str, factor: float, time: float | None = None) -> str:
+    """The words above a panel. Those of a warped one leave no room for the time."""
     if not factor:
-        return name
+        return name if time is None else f"{name} at t = {time:.5g}"
     scale = "true to scale" if factor == 1 else f"scaled by {factor:g}"
     return f"{name}, {scale} (outline: undeformed)"
+
+
+def _states(fields: Sequence[Field]) -> list[Field]:
+    return [field for field in fields if field.name.startswith("state")]
 
 
 def _expression(target: Any, mesh: Mesh) -> Any:

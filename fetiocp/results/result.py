@@ -1,8 +1,11 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 from dolfinx.mesh import MeshTags
 
@@ -10,9 +13,11 @@ from fetiocp.errors import InputError
 from fetiocp.meshes import Domain
 from fetiocp.rendering.display import PathLike
 from fetiocp.rendering.picture import Slice
-from fetiocp.results.fields import named_fields, to_grid
+from fetiocp.results.animation import animate_fields
+from fetiocp.results.fields import Field, named_fields, to_grid
 from fetiocp.results.history import plot_history
 from fetiocp.results.picture import plot_fields
+from fetiocp.results.storage import read_result, write_result
 
 if TYPE_CHECKING:
     import pyvista
@@ -65,10 +70,20 @@ class Result:
             f"cost {self.cost:.10g}, optimality {self.optimality:.1e}>"
         )
 
+    def save(self, path: PathLike) -> None:
+        """Write the folder `path`, for `load` and for ParaView. Collective.
+
+        It may be new, empty, or hold an earlier result, which stays whole until this one is.
+        ParaView opens `result.pvd` in it, and the history is in `history.csv`.
+        """
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        write_result(path, parts, self._fields)
+
     def plot(
         self,
         path: PathLike | None = None,
         *,
+        step: int = -1,
         target: Any = None,
         subdomains: bool = False,
         warp: bool | float | None = None,
@@ -79,6 +94,7 @@ class Result:
         Args:
             path: The image file to write. Without it the picture shows inline in Jupyter, or in
                 a window, or where there is no screen goes to a new file `result.png`.
+            step: The index of the time step to show, if the result is transient.
             target: A `Function`, UFL expression, number or tuple to compare the state with.
             subdomains: Add a panel of the subdomains, and draw their borders on the others.
             warp: The factor by which a displacement moves the mesh. By default a state that is
@@ -89,25 +105,85 @@ class Result:
         Returns:
             The file written, or None if the picture was shown.
         """
-        if subdomains and self.subdomains is None:
-            raise InputError(
-                f"subdomains=True, but {self.method} used no decomposition. "
-                "Leave it out, or solve with a method such as FETIDP."
-            )
-        fields = named_fields(self.state, self.control, self.adjoint, self.control_facets)
-        tags = self.subdomains if subdomains else None
-        return plot_fields(fields, path, target=target, subdomains=tags, warp=warp, slice=slice)
+        tags, shown = self._overlay(subdomains), self._fields(step)
+        time = None if self.times is None else self.times[step]
+        return plot_fields(
+            shown, path, target=target, subdomains=tags, warp=warp, slice=slice, time=time
+        )
 
-    def to_pyvista(self) -> "pyvista.UnstructuredGrid | None":
+    def animate(
+        self,
+        path: PathLike | None = None,
+        *,
+        frames: int = 50,
+        fps: float = 10,
+        subdomains: bool = False,
+        warp: bool | float | None = None,
+        slice: Slice = None,
+    ) -> Path | None:
+        """Play a transient result, with the same scales in all frames. Collective.
+
+        Args:
+            path: The GIF file to write. Without it the animation plays inline in Jupyter, or in
+                a window, or where there is no screen goes to a new file `result.gif`.
+            frames: The most steps to show. They are evenly spread from the first to the last.
+            fps: Frames per second.
+            subdomains, warp, slice: As in `plot`.
+
+        Returns:
+            The file written, or None if the animation was shown.
+        """
+        if self.times is None:
+            raise InputError("This result is stationary, so it has no steps to play. Use plot().")
+        tags = self._overlay(subdomains)
+        return animate_fields(
+            self._fields,
+            self.times,
+            path,
+            frames=frames,
+            fps=fps,
+            subdomains=tags,
+            warp=warp,
+            slice=slice,
+        )
+
+    def to_pyvista(self, *, step: int = -1) -> "pyvista.UnstructuredGrid | None":
         """The whole mesh on rank 0, and None on other ranks. Collective.
 
         Its arrays are `state`, `control`, `adjoint` and, after a decomposition, `subdomain`.
         Several controls, and the parts of a mixed field, are `control[0]`, `control[1]` and so
         on. Fields of degree 0 are cell data. Cells of degree k are split k times along each edge.
+        Of a transient result, it holds the time step with the index `step`.
         """
-        fields = named_fields(self.state, self.control, self.adjoint, self.control_facets)
-        return to_grid(fields, self.subdomains)
+        return to_grid(self._fields(step), self.subdomains)
 
     def plot_history(self, path: PathLike | None = None) -> Path | None:
         """Show `history` over the iterations. Collective. `path` is as in `plot`."""
         return plot_history(self.domain.mesh.comm, self.history, self.method, path)
+
+    def _fields(self, step: int) -> list[Field]:
+        steps = 1 if self.times is None else len(self.times)
+        if not isinstance(step, Integral) or not -steps <= step < steps:
+            if self.times is None:
+                raise InputError(f"step={step!r}, but this result is stationary. Leave it out.")
+            raise InputError(
+                f"step={step!r} is not one of the {steps} steps. "
+                f"Give an index from 0 to {steps - 1}, or -1 for the last."
+            )
+        return named_fields(self.state, self.control, self.adjoint, self.control_facets, step)
+
+    def _overlay(self, subdomains: bool) -> MeshTags | None:
+        if subdomains and self.subdomains is None:
+            raise InputError(
+                f"subdomains=True, but {self.method} used no decomposition. "
+                "Leave it out, or solve with a method such as FETIDP."
+            )
+        return self.subdomains if subdomains else None
+
+
+def load(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """Read the folder that `Result.save` wrote, on any number of ranks. Collective.
+
+    The result has a mesh of its own, shared by the ranks of `comm`, and needs the folder no more.
+    """
+    return read_result(path, comm, Result, {part.name for part in fields(Result)})
