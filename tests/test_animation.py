@@ -36,7 +36,6 @@ def coloured(frame):
     return np.ptp(frame, axis=2) > 25
 
 
-@pytest.mark.parallel
 def test_colours_keep_their_meaning_and_the_time_runs(shared_path):
     first, last = frames_of(growing(unit("triangle", 2)).animate(shared_path / "a.gif", frames=2))
     yellow = lambda frame: np.sum(frame[:-80, :, 0] - frame[:-80, :, 2] > 150)
@@ -46,8 +45,9 @@ def test_colours_keep_their_meaning_and_the_time_runs(shared_path):
     assert changed[:50].sum() > 150  # the titles
 
 
-def test_curves_keep_their_axes(tmp_path):
-    frames = frames_of(growing(unit("interval", 4), 2).animate(tmp_path / "a.gif"))
+@pytest.mark.parallel
+def test_curves_keep_their_axes(shared_path):
+    frames = frames_of(growing(unit("interval", 4), 2).animate(shared_path / "a.gif"))
     half, whole = (np.ptp(np.nonzero(coloured(frame))[0]) for frame in frames)
     assert half / whole == pytest.approx(0.5, abs=0.02)
 

@@ -34,6 +34,10 @@ TIMES = np.array([0.1, 0.2, 0.1 + 0.2])
 VARIANT = basix.LagrangeVariant
 
 
+def parallel(*values):
+    return pytest.param(*values, marks=pytest.mark.parallel)
+
+
 def filled(domain, element):
     f = fem.Function(fem.functionspace(domain.mesh, element), name="température")
     f.x.array[:] = np.random.default_rng(domain.mesh.comm.rank).normal(size=f.x.array.size)
@@ -122,10 +126,15 @@ def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "n"),
-    [("interval", 2), ("triangle", 3), ("quadrilateral", 1), ("tetrahedron", 2), ("hexahedron", 2)],
+    [
+        ("interval", 2),
+        ("triangle", 3),
+        parallel("quadrilateral", 1),
+        parallel("tetrahedron", 2),
+        ("hexahedron", 2),
+    ],
 )
 def test_fields_come_back_bit_for_bit(cell, n, shared_path):
     domain = unit(cell, n)
@@ -150,18 +159,20 @@ def test_fields_come_back_bit_for_bit(cell, n, shared_path):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("cell", "element"), [("triangle", ("RT", 2)), ("tetrahedron", ("N1curl", 1))]
-)
-def test_oriented_elements_keep_their_signs(cell, element, shared_path):
-    domain = unit(cell, 2)
+@pytest.mark.parametrize(("cell", "family"), [("triangle", "RT"), ("tetrahedron", "N1curl")])
+def test_oriented_elements_keep_their_signs(cell, family, shared_path):
+    domain, element = unit(cell, 2), basix.ufl.element(family, cell, 1)
+    if cell == "triangle":
+        parts = [basix.ufl.element("Lagrange", cell, 3), basix.ufl.element(family, cell, 2)]
+        element = basix.ufl.mixed_element(parts)
     result = made_up(domain, filled(domain, element))
     for loaded in round_trips(result, shared_path):
         assert by_cell(loaded.state) == pytest.approx(by_cell(result.state), abs=1e-12)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("shape", ["curved surface", "branching lines", "submesh", "float32"])
+@pytest.mark.parametrize(
+    "shape", [parallel("curved surface"), parallel("branching lines"), "submesh", "float32"]
+)
 def test_unusual_meshes_come_back(shape, shared_path):
     square = unit("triangle", 3, SELF)
     if shape == "submesh":
@@ -195,10 +206,14 @@ def test_unusual_meshes_come_back(shape, shared_path):
         assert np.array_equal(by_cell(loaded.state), by_cell(state))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "grid"),
-    [("interval", (3,)), ("triangle", (1, 1)), ("triangle", (2, 2)), ("hexahedron", (2, 2, 1))],
+    [
+        parallel("interval", (3,)),
+        ("triangle", (1, 1)),
+        parallel("triangle", (2, 2)),
+        ("hexahedron", (2, 2, 1)),
+    ],
 )
 def test_flux_and_multiplier_come_back(cell, grid, shared_path):
     domain = unit(cell, 6 if cell == "interval" else 2)

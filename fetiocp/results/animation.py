@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from fetiocp.errors import InputError
-from fetiocp.parallel import Array
+from fetiocp.parallel import Array, Mask
 from fetiocp.problems.series import Spool
 from fetiocp.rendering.display import PathLike
 from fetiocp.rendering.movie import play_panels
@@ -53,7 +53,7 @@ def animate_fields(
     stills = []
     for field, track, sides in zip(fields, tracks, facets):
         factor = warp_factor(warp, sampler.points, track.high) if field is displacement else 0.0
-        span = track.span(... if sides is None else sampler.nodes_on(sides))
+        span = track.span(None if sides is None else sampler.nodes_on(sides))
         stills.append(Panel(field.title, track.high, sides, factor, span=span))
 
     def panels(frame: int) -> list[Panel]:
@@ -89,10 +89,10 @@ class _Track:
     def at(self, frame: int) -> Array:
         return self._spool.row(frame).reshape(self._shape).copy()
 
-    def span(self, nodes: object) -> tuple[float, float]:
-        """The least and the greatest magnitude at `nodes`, a mask or an ellipsis."""
+    def span(self, nodes: Mask | None) -> tuple[float, float]:
+        """The least and the greatest magnitude at `nodes`, or anywhere."""
         both = np.concatenate([self.low, self.high], axis=2)
-        if isinstance(nodes, np.ndarray):
+        if nodes is not None:
             both = np.broadcast_to(both, (*nodes.shape, 2))[nodes]
         both = both[np.isfinite(both)]
         return (float(both.min()), float(both.max())) if both.size else (0.0, 0.0)

@@ -5,9 +5,11 @@ cell says where that cell's values are, so the reader needs only a mesh with the
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from fetiocp.errors import InputError
 from fetiocp.parallel import Array, Indices
@@ -76,8 +78,19 @@ def _cell_dofs(V: fem.FunctionSpace) -> tuple[Indices, Indices]:
     if not V.element.needs_dof_transformations:
         return dofs, np.ones(dofs.shape, np.int8)
     V.mesh.topology.create_entity_permutations()
-    probe = np.tile(np.arange(1, dofs.shape[1] + 1, dtype=V.element.dtype), len(dofs))
-    if len(dofs):
-        V.element.Tt_apply(probe, V.mesh.topology.get_cell_permutation_info(), 1)
-    moved = np.rint(probe).astype(np.int64).reshape(dofs.shape)
+    moved = _reordering(V.ufl_element(), V.mesh)
     return np.take_along_axis(dofs, np.abs(moved) - 1, axis=1), np.sign(moved)
+
+
+def _reordering(element: Any, mesh: Mesh) -> Indices:
+    """For each cell and reference basis function, its signed place in the cell, counted from 1."""
+    if element.is_mixed:  # DOLFINx crashes if it transforms a mixed element as a whole
+        parts = [_reordering(part, mesh) for part in element.sub_elements]
+        starts = np.cumsum([0, *(part.shape[1] for part in parts)])
+        return np.hstack([part + np.sign(part) * start for part, start in zip(parts, starts)])
+    orientations, dtype = mesh.topology.get_cell_permutation_info(), mesh.geometry.x.dtype
+    places = np.tile(np.arange(1, element.dim + 1, dtype=dtype), len(orientations))
+    compiled = fem.finiteelement(mesh.topology.cell_type, element, dtype)
+    if compiled.needs_dof_transformations and len(orientations):
+        compiled.Tt_apply(places, orientations, 1)
+    return np.rint(places).astype(np.int64).reshape(-1, element.dim)
