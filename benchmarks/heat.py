@@ -20,7 +20,9 @@ def square(n, comm):
     inside = mesh.compute_midpoints(plain.mesh, 2, cells)[:, :2].max(axis=1) < 1 / 3
     tags = mesh.meshtags(plain.mesh, 2, cells, np.where(inside, 1, 2).astype(np.int32))
     sides = {group.name: group.number for group in plain.groups}
-    return oc.Domain(plain.mesh, tags, plain.facet_tags, names={"cells": {"heater": 1}, "facets": sides})
+    return oc.Domain(
+        plain.mesh, tags, plain.facet_tags, names={"cells": {"heater": 1}, "facets": sides}
+    )
 
 
 def heat_problem(name, n=24, steps=640, alpha=None, comm=MPI.COMM_WORLD, **options):

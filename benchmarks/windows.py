@@ -1,7 +1,7 @@
 """Time windows on Riahi's problems: where they help, and the speed and memory of a time step.
 
-    python benchmarks/windows.py table     iterations for 1 to 16 windows, and windows.png
-    python benchmarks/windows.py speed     P1 on 64 x 64 squares
+python benchmarks/windows.py table     iterations for 1 to 16 windows, and windows.png
+python benchmarks/windows.py speed     P1 on 64 x 64 squares
 """
 
 import fetiocp as oc
@@ -97,7 +97,9 @@ def speed():
 
     default, published, sweep = run("default"), run("published"), run("sweep")
     alone, together = run("windows"), run("windows", ranks=2)
-    print(f"default against the published algorithm: {published['seconds'] / default['seconds']:.1f}")
+    print(
+        f"default against the published algorithm: {published['seconds'] / default['seconds']:.1f}"
+    )
     print(f"a sweep against its triangular solves: {sweep['seconds'] / sweep['bare']:.2f}")
     print(f"two ranks against one, 16 windows: {alone['seconds'] / together['seconds']:.2f}")
     for what, steps in (("default", 6400), ("tracking", 640), ("tracking", 6400)):

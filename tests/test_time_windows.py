@@ -86,7 +86,9 @@ def test_the_ranks_get_equal_work():
 
 
 def test_one_window_is_steepest_descent():
-    result = attempt(heat_problem("P1", 6, 10), oc.TimeWindows(1, conjugate=False, max_iterations=3))
+    result = attempt(
+        heat_problem("P1", 6, 10), oc.TimeWindows(1, conjugate=False, max_iterations=3)
+    )
     functional = heat_problem("P1", 6, 10).reduced()
     x = functional.x0
     for row in result.history:
@@ -109,7 +111,9 @@ def test_it_needs_no_more_iterations_than_cg(name):
 def test_on_an_ill_posed_problem_forty_iterations_beat_two_hundred_of_cg(name):
     cg = attempt(heat_problem(name, 24, 64), oc.Reduced(max_iterations=200))
     assert attempt(heat_problem(name, 24, 64), oc.TimeWindows(16, max_iterations=40)).cost < cg.cost
-    plain = attempt(heat_problem(name, 24, 64), oc.TimeWindows(16, conjugate=False, max_iterations=30))
+    plain = attempt(
+        heat_problem(name, 24, 64), oc.TimeWindows(16, conjugate=False, max_iterations=30)
+    )
     assert np.all(np.diff([row["cost"] for row in plain.history]) < 0)
 
 

@@ -58,7 +58,9 @@ def marched_cost(problem, controls, theta):
         t.value = (k + 1) * dt
         fixed = left | (right & (len(problem.bcs) > 1))
         y.x.array[fixed] = np.where(left, t.value * points[:, 1], u.x.array)[fixed]
-        residual = known + fem.assemble_vector(mass).array + dt * theta * fem.assemble_vector(F).array
+        residual = (
+            known + fem.assemble_vector(mass).array + dt * theta * fem.assemble_vector(F).array
+        )
         M, A = (fem.assemble_matrix(a).to_dense()[np.ix_(~fixed, ~fixed)] for a in matrices)
         y.x.array[~fixed] -= np.linalg.solve(M + dt * theta * A, residual[~fixed])
         cost += dt * theta * fem.assemble_scalar(running)

@@ -16,6 +16,7 @@ from fetiocp.linalg.blocks import reciprocal
 from fetiocp.linalg.cg import Until, chebyshev, conjugate_gradients
 from fetiocp.linalg.exchange import Scatter, unrolled
 from fetiocp.parallel import Array, Indices, Mask, dot, offsets, together
+from fetiocp.problems.kernels import release_forms
 from fetiocp.problems.layout import assemble_matrix
 
 
@@ -56,6 +57,7 @@ class Jumps:
         if dim > 1:
             product = ufl.inner(ufl.TrialFunction(self.space), ufl.TestFunction(self.space))
             self._mass = assemble_matrix(fem.form(product * ufl.dx))
+            release_forms()
 
         torn = layout.nodes(V)
         self._shared = np.flatnonzero(np.repeat(torn.shared, width) & free)

@@ -1,11 +1,12 @@
-"""A symmetric block matrix that each rank holds unassembled, and its scaling.
+"""A symmetric block matrix that each rank holds unassembled.
 
 Fields are numbered. `STATE` and `ADJOINT` share their dofs; controls follow. A vector is a
 dictionary from field to the array of its owned dofs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg.exchange import Scatter
-from fetiocp.parallel import Array, Mask, total
+from fetiocp.parallel import Array, Indices, Mask, anywhere
 
 STATE, ADJOINT, CONTROL = 0, 1, 2
 
@@ -25,11 +26,14 @@ type Masks = dict[int, Mask]
 class BlockMatrix:
     """Block (i, j) is the sum over ranks of `R_i' blocks[i, j] R_j`, with R_i = `scatters[i]`.
 
-    Only blocks with i >= j are stored, and none that is zero.
+    Only blocks with i >= j are stored, and none that is zero. For a state with several
+    components, `components` is their number and the component of each owned dof.
     """
 
     blocks: dict[tuple[int, int], sp.csr_array]
     scatters: dict[int, Scatter]
+    components: tuple[int, Indices] | None = None
+    _derived: dict[Any, tuple[Masks, Any]] = field(default_factory=dict)
     _diagonals: dict[tuple[int, int], Array] = field(default_factory=dict)
 
     @property
@@ -70,10 +74,20 @@ class BlockMatrix:
         blocks = dict(self.blocks)
         for key, block in additions.items():
             blocks[key] = (blocks[key] + block if key in blocks else block).tocsr()
-        return BlockMatrix(blocks, self.scatters)
+        return BlockMatrix(blocks, self.scatters, self.components)
+
+    def derived[T](self, function: Callable[["BlockMatrix", Masks], T], free: Masks) -> T:
+        """`function(self, free)`, which is kept for as long as `free` stays the same."""
+        known, value = self._derived.get(function, ({}, None))
+        if anywhere(self.comm, differ(known, free)):
+            _, value = self._derived[function] = (dict(free), function(self, free))
+        return value  # type: ignore[return-value]
 
     def compliance(self, free: Masks) -> Array:
         """Roughly the diagonal of `B inv(Q) B'`: what the controls add to the adjoint block."""
+        return self.derived(BlockMatrix._compliance, free)
+
+    def _compliance(self, free: Masks) -> Array:
         local = np.zeros(self.scatters[ADJOINT].copies)
         for i in free.keys() - {STATE, ADJOINT}:
             if (block := self.local(ADJOINT, i)) is not None:
@@ -82,34 +96,43 @@ class BlockMatrix:
         return self.scatters[ADJOINT].collect(local) + abs(self.diagonal(ADJOINT, ADJOINT))
 
 
+def differ(a: Masks, b: Masks) -> bool:
+    return a.keys() != b.keys() or not all(np.array_equal(a[i], b[i]) for i in a)
+
+
+def plainly_convex(matrix: BlockMatrix) -> bool:
+    """Whether the cost passes cheap tests that any convex one without mixed terms does.
+
+    Those that fail may be convex all the same.
+    """
+    doubtful = any(
+        i != j and ADJOINT not in (i, j) and b.nnz for (i, j), b in matrix.blocks.items()
+    )
+    for block in (b for (i, j), b in matrix.blocks.items() if i == j != ADJOINT):
+        roots, entries = np.sqrt(np.maximum(block.diagonal(), 0)), block.tocoo()
+        doubtful |= np.any(abs(entries.data) > 1.000001 * roots[entries.row] * roots[entries.col])
+        doubtful |= entries.data.sum() < -1e-12 * abs(entries.data).sum()
+    return not anywhere(matrix.comm, doubtful)
+
+
 def reciprocal(values: Array) -> Array:
     """One over the values, and zero where they are zero."""
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
 
 
-def equilibration(matrix: BlockMatrix, free: Masks) -> Fields:
-    """The scaling of each dof that frees the matrix of units, and zero on dofs that are fixed.
+def embedded(
+    operator: sp.csr_array, scatter: Scatter, free: Mask, symmetric: bool, components: Any = None
+) -> tuple[BlockMatrix, Masks]:
+    """A state operator A as a symmetric system: A itself, or else [0 A'; A 0]."""
+    fields = (STATE,) if symmetric else (STATE, ADJOINT)
+    matrix = BlockMatrix(
+        {(fields[-1], STATE): operator}, dict.fromkeys(fields, scatter), components
+    )
+    return matrix, dict.fromkeys(fields, free)
 
-    The state and the adjoint of one dof are coupled by [m a; a -c]. They are scaled by `w t` and
-    `w / t`: `w` makes that block's size one, and the single number `t` makes m and c alike on
-    average. For the model problem, `t**4` is one over alpha.
-    """
 
-    def inverse_root(size: Array, mask: Mask) -> Array:
-        mean = total(matrix.comm, size[mask]) / max(total(matrix.comm, mask), 1)
-        return mask / np.sqrt(np.where(size > 0, size, mean or 1.0))
-
-    scales = {i: inverse_root(abs(matrix.diagonal(i, i)), free[i]) for i in sorted(free)}
-    if ADJOINT in free:
-        mask = free[STATE]
-        m, a = abs(matrix.diagonal(STATE, STATE)), abs(matrix.diagonal(ADJOINT, STATE))
-        c = matrix.compliance(free)
-        m_sum, a_sum, c_sum = (total(matrix.comm, part[mask]) for part in (m, a, c))
-        typical = a_sum / np.sqrt(max(total(matrix.comm, mask), 1)) or 1.0
-        if m_sum and c_sum:
-            t2 = np.sqrt(c_sum / m_sum)
-        else:  # the system is triangular
-            t2 = typical / m_sum if m_sum else c_sum / typical or 1.0
-        w = inverse_root(a + np.maximum(m * t2, c / t2), mask)
-        scales[STATE], scales[ADJOINT] = w * np.sqrt(t2), w / np.sqrt(t2)
-    return scales
+def embedded_fields(symmetric: bool, transpose: bool) -> tuple[int, int]:
+    """In that system, the field that takes the load and the field that holds the solution."""
+    if symmetric:
+        return STATE, STATE
+    return (STATE, ADJOINT) if transpose else (ADJOINT, STATE)

@@ -32,12 +32,13 @@ def conjugate_gradients(
     residual, and the preconditioner may be zero on unknowns that are to stay zero.
     """
     x, residual, direction = np.zeros(len(rhs)), rhs.copy(), np.zeros(len(rhs))
-    iterations, previous, fallen = 0, np.inf, 0.0
+    iterations, previous, least, fallen = 0, np.inf, np.inf, 0.0
     while True:
         z = preconditioner(residual)
         size = max(dot(comm, residual, z), 0.0)
-        if done(iterations, np.sqrt(size), fallen) or not size > 0:
+        if done(iterations, np.sqrt(size), fallen) or not 0 < size < 1e30 * least:  # or it diverges
             return x, residual
+        least = min(least, size)
         direction = z + size / previous * direction
         product = operator(direction)
         curvature = dot(comm, direction, product)
@@ -45,20 +46,20 @@ def conjugate_gradients(
             raise NegativeCurvature(direction, curvature)
         x += size / curvature * direction
         residual -= size / curvature * product
-        iterations, previous, fallen = iterations + 1, size, fallen + size**2 / curvature / 2
+        iterations, previous, fallen = iterations + 1, size, fallen + size / curvature * size / 2
 
 
 class Until:
     """Stops CG at a relative or an absolute tolerance, or at a limit. Counts its iterations."""
 
     def __init__(self, rtol: float, limit: int, atol: float = 0.0) -> None:
-        self._rtol, self._atol, self._limit = rtol, atol, limit
+        self._rtol, self._atol, self.limit = rtol, atol, limit
         self.iterations, self.first, self.tolerance = 0, 0.0, 0.0
 
     def __call__(self, iterations: int, size: float, fallen: float) -> bool:
         self.iterations, self.first = iterations, self.first if iterations else size
         self.tolerance = max(self._rtol * self.first, self._atol)
-        return size <= self.tolerance or iterations >= self._limit
+        return size <= self.tolerance or iterations >= self.limit
 
 
 def chebyshev(operator: Operator, weights: Array, rhs: Array, low: float, degree: int) -> Array:

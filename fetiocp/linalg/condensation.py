@@ -64,7 +64,7 @@ class Condensation:
             own = {key: block for key, block in matrix.blocks.items() if k in key}
             rest = {key: block for key, block in matrix.blocks.items() if k not in key}
             self._steps.append((k, BlockMatrix(own | {(k, k): inverse}, matrix.scatters)))
-            matrix = BlockMatrix(rest, matrix.scatters).plus(updates)
+            matrix = BlockMatrix(rest, matrix.scatters, matrix.components).plus(updates)
         self.matrix = matrix
 
     def reduce(self, rhs: Fields) -> Fields:

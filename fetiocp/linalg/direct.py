@@ -5,9 +5,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, equilibration
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, embedded
 from fetiocp.linalg.exchange import Scatter, starts
 from fetiocp.linalg.mumps import Mumps, gather_rows
+from fetiocp.linalg.scaling import equilibration
 from fetiocp.parallel import Array, Indices, Mask, offsets
 
 
@@ -31,9 +32,12 @@ class Numbering:
             fields[i][self._free[i]] = part
         return fields
 
-    def rows(self, matrix: BlockMatrix, scales: Fields, symmetric: bool) -> sp.csr_array:
-        """This rank's rows of the scaled matrix: the upper triangle, if it is symmetric."""
+    def rows(self, matrix: BlockMatrix, scales: Fields, left: Fields | None = None) -> sp.csr_array:
+        """This rank's rows of the scaled matrix: the upper triangle, unless the rows are
+        scaled by a `left` of their own.
+        """
         local = {i: matrix.scatters[i].spread(scales[i]) for i in self._free}
+        heights = local if left is None else {i: matrix.scatters[i].spread(left[i]) for i in left}
         none = self._numbers[STATE][:0]
         parts: list[tuple[Indices, Indices, Array]] = [(none, none, np.zeros(0))]
         for (i, j), block in matrix.blocks.items():
@@ -41,10 +45,10 @@ class Numbering:
                 continue
             entries = block.tocoo()
             rows, columns = self._numbers[i][entries.row], self._numbers[j][entries.col]
-            values = entries.data * local[i][entries.row] * local[j][entries.col]
+            values = entries.data * heights[i][entries.row] * local[j][entries.col]
             if i != j:
                 rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
-            keep = (rows >= 0) & (columns >= (rows if symmetric else 0))
+            keep = (rows >= 0) & (columns >= (rows if left is None else 0))
             parts.append((rows[keep], columns[keep], values[keep]))
         joined = (np.concatenate(part) for part in zip(*parts, strict=True))
         return gather_rows(self._comm, self.bounds, *joined)
@@ -62,51 +66,35 @@ class DirectSolver:
     def negative(self) -> int:
         return self._mumps.negative
 
-    def factorize(self, matrix: BlockMatrix, free: Masks, symmetric: bool = True) -> None:
-        self._numbering = Numbering(matrix.scatters, free)
-        scales = equilibration(matrix, free)
-        _scale_constraint_rows(matrix, scales)
+    def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
+        self._numbering, scales = Numbering(matrix.scatters, free), equilibration(matrix, free)
         self._scale = self._numbering.join(scales)
-        self._mumps.factorize(self._numbering.rows(matrix, scales, symmetric), symmetric)
+        self._mumps.factorize(self._numbering.rows(matrix, scales), symmetric=True)
 
-    def solve(
-        self, rhs: Fields, rtol: float = 0.0, monitor: object = None, transpose: bool = False
-    ) -> Fields:
+    def solve(self, rhs: Fields, rtol: float = 0.0, monitor: object = None) -> Fields:
         scaled = self._scale * self._numbering.join(rhs)
-        return self._numbering.split(self._scale * self._mumps.solve(scaled, transpose))
-
-
-def _scale_constraint_rows(matrix: BlockMatrix, scales: Fields) -> None:
-    """Rescale dofs that have no diagonal entry, such as pressures, by the size of their rows."""
-
-    def row_sizes(i: int, j: int, mask: Mask) -> Array:
-        block = matrix.local(i, j)
-        if block is None:
-            return np.zeros(len(mask))
-        weights = matrix.scatters[j].spread(scales[j] * mask)
-        return matrix.scatters[i].collect(abs(block) @ weights) * scales[i]
-
-    pair = [i for i in (STATE, ADJOINT) if i in scales]
-    bare = matrix.diagonal(pair[-1], STATE) == 0
-    if matrix.comm.allreduce(int(np.sum(bare & (scales[STATE] > 0)))):
-        size = row_sizes(pair[-1], STATE, ~bare)
-        for i in pair:
-            scales[i] = scales[i] / np.where(bare & (size > 0), size, 1.0)
-    for i in sorted(scales.keys() - set(pair)):
-        size = row_sizes(i, ADJOINT, scales[ADJOINT] > 0)
-        scales[i] = scales[i] / np.where((matrix.diagonal(i, i) == 0) & (size > 0), size, 1.0)
+        return self._numbering.split(self._scale * self._mumps.solve(scaled))
 
 
 class DirectOperator:
     """Solves with a state operator and with its transpose, by one factorization."""
 
-    def __init__(self, scatter: Scatter) -> None:
-        self._solver, self._scatter = DirectSolver(scatter.comm), scatter
+    def __init__(self, scatter: Scatter, components: tuple[int, Indices] | None = None) -> None:
+        self._mumps, self._scatter, self._components = Mumps(scatter.comm), scatter, components
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
-        matrix = BlockMatrix({(STATE, STATE): operator}, {STATE: self._scatter})
-        self._solver.factorize(matrix, {STATE: free}, symmetric)
-        self._symmetric = symmetric
+        scales = equilibration(
+            *embedded(operator, self._scatter, free, symmetric, self._components)
+        )
+        matrix, masks = embedded(operator, self._scatter, free, symmetric=True)
+        left = None if symmetric else {STATE: scales[ADJOINT]}
+        self._free, self._symmetric = free, symmetric
+        self._scales = ((left or scales)[STATE][free], scales[STATE][free])
+        rows = Numbering(matrix.scatters, masks).rows(matrix, scales, left)
+        self._mumps.factorize(rows, symmetric)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        return self._solver.solve({STATE: rhs}, transpose=transpose and not self._symmetric)[STATE]
+        transpose, solution = transpose and not self._symmetric, np.zeros(len(rhs))
+        before, after = self._scales[:: -1 if transpose else 1]
+        solution[self._free] = after * self._mumps.solve(before * rhs[self._free], transpose)
+        return solution

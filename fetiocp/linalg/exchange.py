@@ -7,7 +7,20 @@ import numpy as np
 
 from fetiocp.parallel import Array, Indices
 
+_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
 _UNITS = {np.dtype(np.float64): MPI.DOUBLE, np.dtype(np.int64): MPI.INT64_T}
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator with the same ranks that is never freed, for PETSc objects. Collective.
+
+    In parallel PETSc destroys an object only when its communicator is next cleaned up. On a mesh's
+    own communicator that would be never, and MPI would soon run out of them.
+    """
+    known = _LASTING
+    if not any(MPI.Comm.Compare(comm, other) in (MPI.IDENT, MPI.CONGRUENT) for other in known):
+        known.append(comm.Dup())
+    return next(c for c in known if MPI.Comm.Compare(comm, c) in (MPI.IDENT, MPI.CONGRUENT))
 
 
 def starts(counts: Indices) -> Indices:
@@ -68,7 +81,7 @@ class Scatter:
         self.comm, self.owned, self.copies = comm, int(owned), len(indices)
         remote = np.empty((self.copies, 2), PETSc.IntType)
         remote[:, 0], remote[:, 1] = ranks, indices
-        self._forest = PETSc.SF().create(comm)
+        self._forest = PETSc.SF().create(lasting(comm))
         self._forest.setGraph(self.owned, None, remote.ravel())
 
     @classmethod

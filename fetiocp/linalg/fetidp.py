@@ -5,7 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.blocks import (
+    ADJOINT,
+    STATE,
+    BlockMatrix,
+    Fields,
+    Masks,
+    embedded,
+    embedded_fields,
+    reciprocal,
+)
 from fetiocp.linalg.exchange import Scatter
 from fetiocp.linalg.krylov import KrylovError, krylov_solve
 from fetiocp.linalg.partial import PartialSystem
@@ -76,22 +85,6 @@ class FetiDpSolver:
             error.result = solution(error.result)
             raise
         return solution(multiplier)
-
-
-def embedded(
-    operator: sp.csr_array, scatter: Scatter, free: Mask, symmetric: bool
-) -> tuple[BlockMatrix, Masks]:
-    """A state operator A as a symmetric system: A itself, or else [0 A'; A 0]."""
-    fields = (STATE,) if symmetric else (STATE, ADJOINT)
-    matrix = BlockMatrix({(fields[-1], STATE): operator}, dict.fromkeys(fields, scatter))
-    return matrix, dict.fromkeys(fields, free)
-
-
-def embedded_fields(symmetric: bool, transpose: bool) -> tuple[int, int]:
-    """In that system, the field that takes the load and the field that holds the solution."""
-    if symmetric:
-        return STATE, STATE
-    return (STATE, ADJOINT) if transpose else (ADJOINT, STATE)
 
 
 class FetiDpOperator:

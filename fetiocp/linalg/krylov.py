@@ -10,6 +10,7 @@ import numpy as np
 
 from fetiocp.errors import ConvergenceError
 from fetiocp.linalg.cg import Operator
+from fetiocp.linalg.exchange import lasting
 from fetiocp.parallel import Array
 
 _PREFIX = "fetiocp_"
@@ -95,7 +96,7 @@ def krylov_solve(
 
     GMRES and QMR measure the preconditioned residual, and "fgmres" the true one.
     """
-    size = (len(rhs), None)
+    comm, size = lasting(comm), (len(rhs), None)
     matrix = PETSc.Mat().createPython((size, size), _Shell(operator), comm=comm)
     matrix.setUp()
     ksp = PETSc.KSP().create(comm)

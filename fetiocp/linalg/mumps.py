@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.errors import FetiocpError, SingularError
-from fetiocp.linalg.exchange import Post
+from fetiocp.linalg.exchange import Post, lasting
 from fetiocp.parallel import Array, Indices, anywhere, norm
 
 _WORKSPACE_CODES = (-8, -9, -14, -15, -17, -20)
@@ -57,7 +57,7 @@ class Mumps:
     """
 
     def __init__(self, comm: MPI.Comm, limit: float = 1e14) -> None:
-        self._comm, self._limit = comm, limit
+        self._comm, self._limit = lasting(comm), limit
         self._pattern: tuple[Any, ...] = ()
         self._pc: PETSc.PC = None
         self._matrix: PETSc.Mat = None

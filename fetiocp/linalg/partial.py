@@ -13,12 +13,12 @@ from fetiocp.linalg.blocks import (
     BlockMatrix,
     Fields,
     Masks,
-    equilibration,
     reciprocal,
 )
 from fetiocp.linalg.globs import TornNodes
 from fetiocp.linalg.interface import Interface
 from fetiocp.linalg.mumps import Mumps
+from fetiocp.linalg.scaling import equilibration
 from fetiocp.linalg.subdomains import Group, SubdomainFactors
 from fetiocp.parallel import Array, together
 

@@ -6,6 +6,7 @@ gradient is cut into pieces, and their step lengths solve the small system `H th
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -27,7 +28,7 @@ class Quadratic:
 
     def __init__(self, operator: Operator, bounds: Indices, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.operator, self.bounds, self.comm = operator, bounds, comm
-        self.parts = [slice(*pair) for pair in zip(bounds[:-1], bounds[1:])]
+        self.parts = [slice(*pair) for pair in pairwise(bounds)]
 
     def products(self, a: Array, b: Array) -> Array:
         """The Euclidean product of two vectors, part by part."""
@@ -105,7 +106,7 @@ def descend(quadratic: Quadratic, gradient: Array, memory: float = 0.0) -> Itera
     x, direction = np.zeros(len(gradient)), quadratic.riesz(gradient)
     first, space = np.sqrt(dot(quadratic.comm, gradient, direction)), _Subspace(quadratic, memory)
     while first:
-        for coefficients, parts in space.candidates(gradient, direction):
+        for coefficients, parts in space.candidates(gradient, direction):  # noqa: B007
             step = sum(map(quadratic.scaled, space.basis, coefficients), np.zeros(len(x)))
             change = quadratic.image(step, coefficients)
             slope = dot(quadratic.comm, gradient, step)
@@ -147,7 +148,9 @@ class _Subspace:
         if quadratic.agreed(np.any(np.diag(H) < 0) or np.linalg.eigvalsh(H)[0] < -1e-8 * H.max()):
             raise NegativeCurvature
         self._extend(H)
-        for theta, parts in quadratic.agreed(list(step_lengths(H * np.outer(lengths, lengths), D * lengths))):
+        for theta, parts in quadratic.agreed(
+            list(step_lengths(H * np.outer(lengths, lengths), D * lengths))
+        ):
             yield (theta * lengths)[None], parts
 
     def _orthonormal(self, vector: Array) -> tuple[Array, Array]:

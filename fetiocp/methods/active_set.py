@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fetiocp.errors import ConvergenceError
+from fetiocp.errors import ConvergenceError, SingularError
 from fetiocp.methods.models import Model
-from fetiocp.parallel import Array, Mask, dot, largest, total
+from fetiocp.parallel import Array, Mask, anywhere, dot, largest, total
 from fetiocp.problems.objective import Objective
 
 _NOISE = 1e-11
@@ -55,7 +55,16 @@ def minimize_nonsmooth(
         dual.shift = shift + continuation
         held = dual.predict(pair)
         free, sign = nonsmooth.smooth_at(held), np.sign(held)
-        model.minimize(free, held - x, nonsmooth.price * sign * free, dual.shift)
+        try:
+            model.minimize(free, held - x, nonsmooth.price * sign * free, dual.shift)
+        except SingularError:  # as when only the control can balance a pure Neumann problem
+            if not anywhere(model.comm, ~free):
+                raise
+            if count:
+                continuation, continued = max(3 * continuation, 10.0), True
+                continue
+            free, sign = nonsmooth.lower < nonsmooth.upper, np.where(sign, sign, 1.0)
+            model.minimize(free, held - x, nonsmooth.price * sign * free, dual.shift)
         new = Pair(np.where(free, x + model.step, held), model.slope)
         faults = dual.faults(new, free, sign, model.tolerance)
         length, stiffness = dual.line_search(pair, new) if count and faults else (1.0, 0.0)

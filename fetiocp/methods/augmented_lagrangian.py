@@ -15,13 +15,13 @@ from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.linalg.cg import NegativeCurvature, Until
 from fetiocp.methods.active_set import minimize_nonsmooth
 from fetiocp.methods.inner_problem import InnerProblem
-from fetiocp.methods.method import ROUND_OFF_LIMIT, Method, Outcome, not_convex, workspace
-from fetiocp.options import choice, count, positive
+from fetiocp.methods.method import ROUND_OFF_LIMIT, Method, Outcome, verdict, workspace
 from fetiocp.methods.models import KrylovModel
-from fetiocp.methods.newton import Newton
+from fetiocp.methods.newton import Newton, require_convexity
 from fetiocp.methods.quadratic import check_control_cost
 from fetiocp.methods.tearing import Tearing
 from fetiocp.methods.torn_problem import TornSystem
+from fetiocp.options import choice, count, positive
 from fetiocp.parallel import Array, dot
 from fetiocp.problems.optimality import Optimality
 from fetiocp.problems.problem import Problem
@@ -29,7 +29,7 @@ from fetiocp.problems.reduction import Reduction
 from fetiocp.results.record import Record
 
 _RELATIVE_PENALTY = 200.0
-_INNER_LIMIT = 5000
+_INNER_LIMIT = 2000
 
 
 def contraction_factor(alpha: Any, penalty: Any, frequency: Any) -> Any:
@@ -143,7 +143,7 @@ class AugmentedLagrangian(Method):
             record.step(**step)
             if run.finished():
                 return Outcome(run.error)
-            if run.failure and run.gradient > ROUND_OFF_LIMIT:
+            if run.failure and run.gradient > max(self.rtol, ROUND_OFF_LIMIT):
                 return Outcome(run.glue(), f"An inner minimization failed. {run.failure}")
             if run.jump <= tolerances.jump or self.fixed_penalty:
                 torn.multiplier = torn.multiplier + torn.penalty * torn.jumps.penalty(run.state)
@@ -151,6 +151,8 @@ class AugmentedLagrangian(Method):
             else:
                 torn.penalty *= self.growth
                 tolerances = Tolerances.reset(run.rate)
+            if max(run.jump, run.gradient) < 1e-14:
+                return verdict(run.glue(), self.rtol, 0, 1)
         return Outcome(
             run.glue(),
             f"After {self.max_iterations} outer iterations the relative jump is {run.jump:.1e} "
@@ -175,6 +177,13 @@ class _Run:
         inner.unit = max(inner.optimality(inner.gradient()), np.sqrt(inner.energy())) or 1.0
         self._optimality = Optimality(torn.whole.free)
         self._optimality.remember(torn.comm, start)
+        try:
+            if inner.quadratic:
+                require_convexity(inner)
+        except NegativeCurvature:
+            if not inner.nonsmooth.boxed():
+                raise
+            inner.quadratic = False
         self.failure: str | None = None
         self.error = self.jump = self.gradient = np.inf
 
@@ -197,11 +206,10 @@ class _Run:
 
         if inner.quadratic:
             steps = model(inner.gradient(), 1.0)
-            try:
-                inner.move(minimize_nonsmooth(steps, 0.0, 200))
-            except NegativeCurvature:
-                raise not_convex() from None
+            inner.move(minimize_nonsmooth(steps, 0.0, 200))
             iterations = steps.iterations
+            if steps.exhausted:
+                self.failure = "CG makes no headway on the flux. Solve this problem with FETIDP()."
         else:
             newton = Newton(inner, model)
             self.failure = newton.run(tolerance, 100).failure

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+from fetiocp.errors import SingularError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.method import Method, Outcome
-from fetiocp.methods.time_windows import TimeWindows
-from fetiocp.results.record import Record
-from fetiocp.methods.tearing import obstacle
-from fetiocp.problems.problem import Problem
 from fetiocp.methods.reduced import Reduced
+from fetiocp.methods.tearing import obstacle
+from fetiocp.methods.time_windows import TimeWindows
+from fetiocp.problems.problem import Problem
 from fetiocp.problems.transient import TransientProblem
+from fetiocp.results.record import Record
 
 _SMALL = 2000  # state dofs, below which the decomposition costs more than it saves
 
@@ -27,13 +28,16 @@ class InTurn(Method):
         return self.methods[0].name
 
     def _run(self, problem: Any, record: Record) -> Outcome:
-        outcome = self.methods[0]._run(problem, record)
-        while outcome.failure and len(self.methods) > 1:
-            problem._report()  # which leaves the last iterate in the problem
+        while len(self.methods) > 1:
+            try:
+                if not (outcome := self.methods[0]._run(problem, record)).failure:
+                    return outcome
+                problem._report()  # which leaves the last iterate in the problem
+            except SingularError:
+                pass  # a subdomain's matrix may be, where the whole one is not
             self.methods = self.methods[1:]
             record.say(f"going on with {self.name}")
-            outcome = self.methods[0]._run(problem, record)
-        return outcome
+        return self.methods[0]._run(problem, record)
 
 
 def default_method(problem: Problem | TransientProblem) -> Method:
@@ -48,4 +52,4 @@ def default_method(problem: Problem | TransientProblem) -> Method:
     small = dofs.index_map.size_global * dofs.index_map_bs < _SMALL
     if small or system.lagrangian.mesh.topology.dim == 1 or obstacle(system):
         return Direct()
-    return FETIDP()
+    return InTurn(FETIDP(), Direct()) if system.quadratic else FETIDP()

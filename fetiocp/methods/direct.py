@@ -3,8 +3,8 @@
 from fetiocp.linalg.direct import DirectSolver
 from fetiocp.methods.kkt import KKT
 from fetiocp.methods.method import Method, Outcome, workspace
-from fetiocp.options import count
 from fetiocp.methods.quadratic import solve_with_kkt
+from fetiocp.options import count
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.reduction import Reduction, undecomposed_solvers
 from fetiocp.results.record import Record

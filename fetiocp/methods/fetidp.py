@@ -7,9 +7,9 @@ from fetiocp.decomposition.decomposition import Subdomains, checked
 from fetiocp.linalg.fetidp import FetiDpSolver
 from fetiocp.methods.kkt import KKT
 from fetiocp.methods.method import Method, Outcome, workspace
-from fetiocp.options import choice, count, positive
 from fetiocp.methods.quadratic import solve_with_kkt
 from fetiocp.methods.tearing import Tearing
+from fetiocp.options import choice, count, positive
 from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.reduction import Reduction

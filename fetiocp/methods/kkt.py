@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-import numpy as np
-
-from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, Masks
+from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, Masks, differ
 from fetiocp.linalg.condensation import Condensation
 from fetiocp.linalg.krylov import KrylovError
 from fetiocp.parallel import anywhere, total
@@ -42,10 +40,10 @@ class KKT:
         self.record, self.log_iterations = Record(), False
 
     def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
-        if self._factorized and matrix.same_as(self._factorized[0]):
-            differs = [not np.array_equal(free[i], self._factorized[1][i]) for i in free]
-            if not anywhere(matrix.comm, differs):
-                return
+        known = self._factorized
+        if known and matrix.same_as(known[0]) and not anywhere(matrix.comm, differ(free, known[1])):
+            return
+        del known
         self._factorized, self.convex = None, False
         with self.record.timed("factorization"):
             self._condensed = Condensation(matrix, free, self._cellwise)

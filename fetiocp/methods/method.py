@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 from typing import Any
 
-from fetiocp.errors import InputError
 from fetiocp.problems.problem import Problem
 from fetiocp.results.record import Record
 
@@ -23,6 +21,23 @@ class Outcome:
     optimality: float
     failure: str | None = None
     extras: dict[str, Any] = field(default_factory=dict)
+
+
+def verdict(error: float, rtol: float, iterations: int, limit: int) -> Outcome:
+    """The outcome of a loop that ends at its tolerance, at its limit, or when it stalls."""
+    if error <= rtol or (iterations < limit and error <= ROUND_OFF_LIMIT):
+        return Outcome(error)
+    if iterations < limit:
+        return Outcome(
+            error,
+            f"The optimality stalls at {error:.1e}, because round-off swamps the gradient. The state "
+            "operator may be nearly singular: try Direct(), or raise rtol.",
+        )
+    return Outcome(
+        error,
+        f"After {iterations} iterations the optimality is {error:.1e}. Raise max_iterations or "
+        "rtol, or give the control cost a larger weight.",
+    )
 
 
 class Method:
@@ -50,10 +65,3 @@ def workspace[T](problem: Any, key: tuple[Any, ...], build: Callable[[], T]) -> 
         problem._workspace = None  # frees the old factors before the new ones are made
         problem._workspace = (key, build())
     return problem._workspace[1]
-
-
-def not_convex() -> InputError:
-    return InputError(
-        "J is not convex in the control, so its stationary point is no minimum. "
-        "Check the signs of its terms, or give the control cost a larger weight."
-    )

@@ -51,7 +51,7 @@ class KrylovModel(Model):
 
     def __init__(self, objective: Objective, gradient: Array, stop: Callable[[], Until]) -> None:
         super().__init__(objective, gradient)
-        self._stop = stop
+        self._stop, self.exhausted = stop, False
 
     def minimize(self, free: Mask, held: Array, price: Array, shift: float) -> None:
         objective = self.objective
@@ -73,6 +73,7 @@ class KrylovModel(Model):
             )
         finally:
             self.iterations += stop.iterations
+        self.exhausted = stop.iterations >= stop.limit
         self.step, self.tolerance = self.step + change, stop.tolerance
         self.slope = -rest - price - (shift * objective.damping(self.step) if shift else 0.0)
 

@@ -6,6 +6,7 @@ shifted by the metric where it is not positive definite or the step was too long
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from fetiocp.linalg.krylov import KrylovError
 from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.methods.method import ROUND_OFF_LIMIT, Outcome
 from fetiocp.methods.models import Model
-from fetiocp.parallel import Array, dot
+from fetiocp.parallel import Array, Mask, anywhere, dot, largest
 from fetiocp.problems.assembler import NotFinite
 from fetiocp.problems.objective import Objective
 from fetiocp.problems.state import SingularState, StateError
@@ -55,13 +56,14 @@ class Newton:
             inner = self.iterations - before
             self.log(cost=self.cost, optimality=error, step=length, inner_iterations=inner)
             stalled = error > previous / 2 and self.cost >= cost - 1e-13 * abs(cost)
-            if stalled and error <= ROUND_OFF_LIMIT:
+            if (stalled or not length) and error <= ROUND_OFF_LIMIT:
                 rtol = error
             elif not length:
                 return Outcome(
                     error,
-                    f"No step lowers the cost, with the optimality at {error:.1e}. Check that the "
-                    "forms are smooth, with taylor_test, or start from another control.",
+                    f"No step lowers the cost, with the optimality at {error:.1e}. The state may "
+                    "be near a turning point, as in buckling, or the forms not smooth (see "
+                    "taylor_test). Start from another control, or raise the load in stages.",
                 )
         return Outcome(
             error,
@@ -117,22 +119,29 @@ class Newton:
 
     def _escape(self, gradient: Array, count: int) -> tuple[Array, float, float] | None:
         """At a stationary point, a way down along negative curvature, if there is one."""
-        if count and not self.shift and self.known_convex():
+        objective, terms, x = self.objective, self.objective.nonsmooth, self.objective.x
+        free = terms.smooth_at(x)
+        slack = abs(abs(gradient) - terms.price) <= 1e-9 * largest(objective.comm, abs(gradient))
+        loose = slack & ~free & (terms.lower < terms.upper)  # at a bound, but not pressed on it
+        searches = [free | loose, free] if anywhere(objective.comm, loose) else [free]
+        if count and not self.shift and self.known_convex() and len(searches) == 1:
             return None
-        found = negative_curvature(self.objective)
-        if found is None:
-            return None
-        direction, curvature = found
-        length = np.sqrt((abs(self.cost) or 1.0) / -curvature)
-        return self.objective.x + length * direction, 0.0, length**2 * curvature
+        for unknowns in searches:
+            if (found := negative_curvature(objective, unknowns)) is None:
+                return None
+            length = np.sqrt((abs(self.cost) or 1.0) / -found.curvature)
+            for sign in (1, -1):
+                step = terms.clip(x + sign * length * found.direction) - x
+                if (curvature := dot(objective.comm, step, objective.hessian(step))) < 0:
+                    return x + step, 0.0, curvature
+        return None
 
 
-def negative_curvature(objective: Objective) -> tuple[Array, float] | None:
-    """A direction among the free unknowns in which the cost curves down, and that curvature.
+def negative_curvature(objective: Objective, free: Mask) -> Any:
+    """The `NegativeCurvature` of a direction among the `free` unknowns, or None if there is none.
 
     CG cannot converge on a general right-hand side without meeting one, if there is one.
     """
-    free = objective.nonsmooth.smooth_at(objective.x)
     try:
         conjugate_gradients(
             objective.comm,
@@ -142,6 +151,12 @@ def negative_curvature(objective: Objective) -> tuple[Array, float] | None:
             Until(1e-5, 200),
         )
     except NegativeCurvature as found:
-        if found.direction is not None and found.curvature < 0:
-            return found.direction, found.curvature
+        return found if found.curvature < 0 else None
     return None
+
+
+def require_convexity(objective: Objective) -> None:
+    """Raise `NegativeCurvature` unless a quadratic objective is convex."""
+    everything = np.ones(len(objective.x), bool)
+    if not objective.plainly_convex() and (found := negative_curvature(objective, everything)):
+        raise found

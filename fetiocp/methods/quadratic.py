@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from fetiocp.errors import InputError
+from fetiocp.errors import InputError, SingularError
 from fetiocp.linalg.blocks import ADJOINT, STATE, Fields
 from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.krylov import KrylovError
 from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.methods.kkt import KKT
-from fetiocp.methods.method import ROUND_OFF_LIMIT, Outcome, not_convex
+from fetiocp.methods.method import ROUND_OFF_LIMIT, Outcome
 from fetiocp.methods.models import KKTModel
 from fetiocp.methods.newton import Newton, negative_curvature
 from fetiocp.parallel import Array, anywhere
@@ -38,7 +38,12 @@ def solve_with_kkt(
         check_control_cost(objective)
     kkt.record = record
     if objective.quadratic:
-        return _solve_quadratic(objective, kkt, record, rtol, limit)
+        try:
+            return _solve_quadratic(objective, kkt, record, rtol, limit)
+        except (NegativeCurvature, SingularError):
+            if not objective.nonsmooth.boxed():  # within a box there is a minimum all the same
+                raise
+    kkt.log_iterations = False
 
     def model(gradient: Array, error: float) -> KKTModel:
         rest = dict.fromkeys((STATE, ADJOINT), np.zeros(len(objective.fields[STATE])))
@@ -69,7 +74,7 @@ def _solve_quadratic(
             return residuals, optimality(x, residuals, matrix, system.violations(x, residuals))
 
     residuals, error = evaluate(objective.fields)
-    if smooth or error <= rtol:
+    if smooth or error <= rtol or not objective.plainly_convex():
         kkt.factorize(objective.matrix, system.free)
         _check_convexity(objective, kkt)
     kkt.log_iterations = smooth
@@ -80,8 +85,6 @@ def _solve_quadratic(
         )
         try:
             controls = minimize_nonsmooth(model, 0.0, limit, record.step)
-        except NegativeCurvature:
-            raise not_convex() from None
         except (KrylovError, Unsettled) as stopped:
             controls, failure = objective.nonsmooth.clip(objective.x + model.step), str(stopped)
         x = {i: objective.fields[i] + change for i, change in model.change.items()}
@@ -89,8 +92,6 @@ def _solve_quadratic(
         residuals, error = evaluate(x | objective.packing.split(controls, x))
         if smooth and not kkt.backend.iterative:
             record.step(optimality=error)
-    if not smooth and not failure:
-        _check_convexity(objective, kkt)
     if not failure and error > max(wanted, ROUND_OFF_LIMIT):
         failure = f"The optimality stalls at {error:.1e}, so the system is nearly singular."
     return Outcome(error, failure)
@@ -99,13 +100,9 @@ def _solve_quadratic(
 def _check_convexity(objective: Reduction, kkt: KKT) -> None:
     """Trust an exact inertia. A torn system's only says where to look."""
     if kkt.backend.exact_inertia:
-        convex = kkt.convex
-    else:
-        convex = kkt.convex and not anywhere(
-            objective.comm, objective.matrix.diagonal(STATE, STATE) < 0
-        )
-        if not convex:
-            objective.solver.update()
-            convex = negative_curvature(objective) is None
-    if not convex:
-        raise not_convex()
+        if not kkt.convex:
+            raise NegativeCurvature
+    elif not kkt.convex or anywhere(objective.comm, objective.matrix.diagonal(STATE, STATE) < 0):
+        objective.solver.update()
+        if found := negative_curvature(objective, np.ones(len(objective.x), bool)):
+            raise found

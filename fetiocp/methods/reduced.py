@@ -7,11 +7,11 @@ import numpy as np
 
 from fetiocp.linalg.cg import NegativeCurvature, Until
 from fetiocp.methods.active_set import Unsettled, minimize_nonsmooth
-from fetiocp.methods.method import ROUND_OFF_LIMIT, Method, Outcome, not_convex, workspace
-from fetiocp.options import count, positive
+from fetiocp.methods.method import Method, Outcome, verdict, workspace
 from fetiocp.methods.models import KrylovModel
-from fetiocp.methods.newton import Newton
+from fetiocp.methods.newton import Newton, require_convexity
 from fetiocp.methods.quadratic import check_control_cost
+from fetiocp.options import count, positive
 from fetiocp.parallel import Array
 from fetiocp.problems.objective import Objective
 from fetiocp.problems.problem import Problem
@@ -43,7 +43,11 @@ class Reduced(Method):
         check_control_cost(objective)
         with record.timed("solve"):
             if objective.quadratic:
-                return self._minimize_quadratic(objective, record)
+                try:
+                    return self._minimize_quadratic(objective, record)
+                except NegativeCurvature:
+                    if not objective.nonsmooth.boxed():
+                        raise
 
             def model(gradient: Array, error: float) -> KrylovModel:
                 forcing = min(1e-2, max(error, 0.1 * self.rtol / error))
@@ -56,6 +60,7 @@ class Reduced(Method):
         limit = self.max_iterations or (_INNER_LIMIT if smooth else 200)
         cost = objective.move(objective.x)
         gradient = objective.gradient()
+        require_convexity(objective)
         error, before = objective.optimality(gradient), np.inf
         while self.rtol < error < before / 2 and len(record.history) < limit:
             left, rtol = limit - len(record.history), (0.9 if smooth else 0.3) * self.rtol / error
@@ -64,20 +69,11 @@ class Reduced(Method):
             model, objective.recording = KrylovModel(objective, gradient, stop), True
             try:
                 cost = objective.move(minimize_nonsmooth(model, 0.0, left, record.step))
-            except NegativeCurvature:
-                raise not_convex() from None
             except Unsettled as unsettled:
                 objective.move(unsettled.result)
             gradient = objective.gradient()
             error, before = objective.optimality(gradient), error if before < np.inf else 4.0
-        stalled = len(record.history) < limit and error <= ROUND_OFF_LIMIT
-        if error <= self.rtol or stalled:
-            return Outcome(error)
-        return Outcome(
-            error,
-            f"After {len(record.history)} iterations the optimality is {error:.1e}. Raise "
-            "max_iterations or rtol, or give the control cost a larger weight.",
-        )
+        return verdict(error, self.rtol, len(record.history), limit)
 
 
 def _stopping(rtol: float) -> Any:

@@ -8,6 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fetiocp.errors import ConvergenceError, InputError, SingularError
+from fetiocp.linalg.cg import NegativeCurvature
+from fetiocp.linalg.exchange import lasting
 from fetiocp.meshes import domain_of
 from fetiocp.methods.default import default_method
 from fetiocp.methods.method import Method, Outcome
@@ -45,7 +47,7 @@ def solve(
     record = Record(speaks)
     if chosen:
         record.say(f"solving with {method.name}")
-    PETSc.garbage_cleanup(comm)
+    PETSc.garbage_cleanup(lasting(comm))
     start = problem._snapshot()
     try:
         with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
@@ -71,6 +73,11 @@ def _outcome(problem: Problem | TransientProblem, method: Method, record: Record
         raise InputError(
             f"The problem is singular, so it has no unique optimum ({error}). Check that the "
             "boundary conditions fix the state (and a pressure), and that each control has a cost."
+        ) from None
+    except NegativeCurvature:
+        raise InputError(
+            "J is not convex in the control, so its stationary point is no minimum. Check the signs "
+            "of its terms, give the control cost a larger weight, or bound the control."
         ) from None
     except NotFinite:
         raise problem._not_finite() from None

@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from fetiocp.errors import InputError
-from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.split_descent import Quadratic, descend
-from fetiocp.methods.method import ROUND_OFF_LIMIT, Method, Outcome, not_convex
+from fetiocp.methods.method import Method, Outcome, verdict
+from fetiocp.methods.newton import require_convexity
 from fetiocp.methods.quadratic import check_control_cost
 from fetiocp.options import count, positive
 from fetiocp.parallel import Array, Indices, together
@@ -54,31 +54,22 @@ class TimeWindows(Method):
     def _run(self, problem: TransientProblem, record: Record) -> Outcome:
         comm = self.comm or MPI.COMM_SELF
         sweeps, gradient = self._start(problem, comm)
+        require_convexity(sweeps)
         kind = _TrackingWindows if sweeps.scheme.tracks else _FinalWindows
         windows = kind(sweeps, np.arange(self.windows + 1) * sweeps.steps // self.windows, comm)
         error, before = comm.bcast(sweeps.optimality(gradient)), np.inf
         while self.rtol < error < before / 2 and len(record.history) < self.max_iterations:
             x, cost = sweeps.x, sweeps.cost
-            try:
-                for step in descend(windows, gradient, self.memory * self.conjugate):
-                    x, cost = sweeps.x + step.x, cost - step.decrease
-                    record.step(cost=cost, residual=error * step.size, windows=step.parts)
-                    if error * step.size <= self.rtol or len(record.history) == self.max_iterations:
-                        break
-            except NegativeCurvature:
-                raise not_convex() from None
+            for step in descend(windows, gradient, self.memory * self.conjugate):
+                x, cost = sweeps.x + step.x, cost - step.decrease
+                record.step(cost=cost, residual=error * step.size, windows=step.parts)
+                if error * step.size <= self.rtol or len(record.history) >= self.max_iterations:
+                    break
             sweeps.recording = True
             sweeps.move(x)
             gradient = sweeps.gradient()
             error, before = comm.bcast(sweeps.optimality(gradient)), error
-        stalled = len(record.history) < self.max_iterations and error <= ROUND_OFF_LIMIT
-        if error <= self.rtol or stalled:
-            return Outcome(error)
-        return Outcome(
-            error,
-            f"After {len(record.history)} iterations the optimality is {error:.1e}. Raise "
-            "max_iterations or rtol, or use conjugate=True with more memory.",
-        )
+        return verdict(error, self.rtol, len(record.history), self.max_iterations)
 
     def _start(self, problem: TransientProblem, comm: MPI.Comm) -> tuple[Sweeps, Array]:
         if comm.size > 1 and problem._system.comm.size > 1:

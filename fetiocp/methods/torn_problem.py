@@ -18,13 +18,12 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from fetiocp.decomposition.jumps import Jumps
-from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, embedded, embedded_fields
 from fetiocp.linalg.exchange import Scatter
-from fetiocp.linalg.fetidp import embedded, embedded_fields
 from fetiocp.linalg.partial import PartialSystem
 from fetiocp.methods.tearing import Tearing
-from fetiocp.parallel import Array, Mask, dot, offsets
-from fetiocp.problems.assembler import Assembler, finite
+from fetiocp.parallel import Array, Mask, anywhere, dot, offsets
+from fetiocp.problems.assembler import Assembler, finite, is_symmetric
 from fetiocp.problems.controls import Nonsmooth, Packing
 from fetiocp.problems.kernels import assemble_vector, assign
 from fetiocp.problems.state import StateSolver
@@ -72,6 +71,8 @@ class Penalized(BlockMatrix):
         yield from super().terms(i, x)
         if i == STATE and STATE in x:
             yield system.penalty * system.jumps.penalty(x[STATE])
+        if i in (STATE, ADJOINT) and (other := STATE + ADJOINT - i) in x:
+            yield system.robin * x[other]
         if i == ADJOINT and system.flux in x:
             yield -x[system.flux]
         if i == system.flux and ADJOINT in x:
@@ -105,8 +106,10 @@ class TornSystem:
         self.jumps = Jumps(layout, tearing.decomposition._labels, V, free)
         partial = tearing.partial_system(averages=averages, deluxe=True, stiff=False)
         self.solves = SubdomainSolves(partial, self._to_copies[STATE], whole.free[STATE])
-        self.solver = StateSolver(self.assembler.operator, same, free, self.solves)
-        self.penalty, self.multiplier = 0.0, np.zeros(size)
+        self.solver = StateSolver(self._operator, same, free, self.solves)
+        self.penalty, self.multiplier, self.robin = 0.0, np.zeros(size), np.zeros(size)
+        self._floating = layout.pieces.bounds[-1] > 2
+        self._operators: tuple[Any, Any] = (None, None)
 
     def start(self) -> Fields:
         """Tear the user's fields. The flux and the multiplier start as those that they imply."""
@@ -128,9 +131,34 @@ class TornSystem:
         if self.quadratic:  # from here on, only the interface and the corners communicate
             residuals = {i: self.bare_residual(i) for i in x}
             self._expansion = (dict(self._x), residuals, self.assembler.hessian())
-        self.multiplier = -self.jumps.balanced(self.bare_residual(STATE))
-        self._x[self.flux] = self.jumps.balanced(self.bare_residual(ADJOINT))
+        self._choose_robin()
+        self.multiplier = -self.jumps.balanced(
+            self.bare_residual(STATE) + self.robin * self._x[ADJOINT]
+        )
+        self._x[self.flux] = self.jumps.balanced(self.residual(ADJOINT))
         return dict(self._x)
+
+    def _choose_robin(self) -> None:
+        """Move half of the advective flux into the subdomains' operators, which makes them definite.
+
+        The term `robin * y` has opposite signs on the two sides, so it changes no optimum. Two
+        subdomains converge faster without it.
+        """
+        operator, width = self.assembler.operator(), self._torn[STATE].x.block_size
+        robin = np.zeros(len(self.robin))
+        if self._floating and not is_symmetric(self.comm, operator):
+            for ones in np.eye(width):
+                ones = np.resize(ones, len(robin))
+                robin -= ones * (operator @ ones + operator.T @ ones) / 2
+        robin = self.jumps.balanced(robin)
+        if anywhere(self.comm, robin != self.robin):
+            self.robin, self._operators = robin, (None, None)
+
+    def _operator(self) -> sp.csr_array:
+        bare = self.assembler.operator()
+        if bare is not self._operators[0]:
+            self._operators = (bare, bare + sp.diags_array(self.robin))
+        return self._operators[1]
 
     def moved_in(self, fields: dict[int, Any]) -> dict[int, Any]:
         return {i: self._home[i].spread(values) for i, values in fields.items()}
@@ -180,8 +208,9 @@ class TornSystem:
             return -self.jumps.balanced(self._x[ADJOINT])
         residual = self.bare_residual(i)
         if i == ADJOINT:
-            residual = residual - self._x[self.flux]
+            residual = residual + self.robin * self._x[STATE] - self._x[self.flux]
         if i == STATE:
+            residual = residual + self.robin * self._x[ADJOINT]
             residual = (
                 residual + self.multiplier + self.penalty * self.jumps.penalty(self._x[STATE])
             )
@@ -191,7 +220,9 @@ class TornSystem:
         return Penalized(self.assembler.hessian().blocks, self.assembler.scatters, system=self)
 
     def whole_hessian(self) -> BlockMatrix:
-        return BlockMatrix(self.assembler.hessian().blocks, self._to_copies)
+        return BlockMatrix(
+            self.assembler.hessian().blocks, self._to_copies, self.lagrangian.components
+        )
 
 
 def _one_copy_each(to_copies: Scatter) -> tuple[Scatter, Scatter]:

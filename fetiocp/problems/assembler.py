@@ -64,7 +64,7 @@ class Assembler:
 
     def hessian(self) -> BlockMatrix:
         blocks = {key: self.block(kernel) for key, kernel in self._lagrangian.hessian.items()}
-        matrix = BlockMatrix(blocks, self.scatters)
+        matrix = BlockMatrix(blocks, self.scatters, self._lagrangian.components)
         if self._hessian is None or not matrix.same_as(self._hessian[0]):
             self._hessian = (matrix, functools.reduce(_with_trace, self._traces, matrix))
         return self._hessian[1]

@@ -49,6 +49,12 @@ class Nonsmooth:
     def present(self) -> bool:
         return anywhere(self.comm, self.applies)
 
+    def boxed(self) -> bool:
+        return (
+            not anywhere(self.comm, np.isinf(self.upper - self.lower) & self.applies)
+            and self.present()
+        )
+
     def smooth_at(self, x: Array) -> Mask:
         """The unknowns that are neither at a bound nor at the L1 term's kink."""
         return (self.lower < x) & (x < self.upper) & ((x != 0) | (self.price == 0))

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, jit, la
 from dolfinx.fem.forms import CompiledForm
 from dolfinx.mesh import Mesh
+from ufl.corealg.dag_traverser import DAGTraverser
 
 from fetiocp.parallel import Array, anywhere
 from fetiocp.problems.integrals import region_ids
@@ -20,12 +21,26 @@ def _compile(forms: list[ufl.Form]) -> Any:
     return ffcx.codegeneration.jit.compile_forms(forms, options=options, **jit.get_options())
 
 
+def release_forms(traverser: type = DAGTraverser) -> None:
+    """Make UFL's traversers let go of the forms that they have seen.
+
+    In early releases of Python 3.13, `singledispatchmethod` keeps every instance alive. Through
+    UFL it would keep every mesh, and with those MPI's limited supply of communicators.
+    """
+    for member in vars(traverser).values():
+        if cache := getattr(member, "_method_cache", None):
+            cache.clear()
+    for kind in traverser.__subclasses__():
+        release_forms(kind)
+
+
 def compile_all[K: Hashable](mesh: Mesh, forms: Mapping[K, ufl.Form | None]) -> dict[K, "Kernel"]:
     """Compile the prepared forms that are not None, as one module. Collective."""
     present = {key: form for key, form in forms.items() if form is not None}
     if not present:
         return {}
     compiled, module, _ = _compile(mesh.comm, list(present.values()))
+    release_forms()
     return {
         key: Kernel(mesh, CompiledForm(form, ufcx, module, "", np.float64))
         for (key, form), ufcx in zip(present.items(), compiled, strict=True)

@@ -1,13 +1,17 @@
 """The Lagrangian `J + F(y, u; p)` and its first and second derivatives, compiled."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, CONTROL, STATE
+from fetiocp.linalg.exchange import unrolled
+from fetiocp.parallel import Indices
 from fetiocp.problems.integrals import added, depends_on, derivative, has_kinks, prepared
 from fetiocp.problems.kernels import Kernel, compile_all
 from fetiocp.problems.support import integrated, measures_of
@@ -42,7 +46,9 @@ class Lagrangian:
         """
         V = state.function_space
         self.mesh, adjoint, test = V.mesh, fem.Function(V, name="adjoint"), ufl.TestFunction(V)
-        self.fields = {STATE: state, ADJOINT: adjoint} | dict(enumerate([*controls, *extras], CONTROL))
+        self.fields = {STATE: state, ADJOINT: adjoint} | dict(
+            enumerate([*controls, *extras], CONTROL)
+        )
         self.controls = list(range(CONTROL, CONTROL + len(controls)))
         F = ufl.replace(F, {F.arguments()[0]: test})
         self.F, self.J, *footprints = prepared(self.mesh, F, J, *footprints)
@@ -107,6 +113,20 @@ class Lagrangian:
                 f"F does not depend on {which}, so that cannot steer the state. Write F with the "
                 "Function that you pass as `control`, or put a DirichletControl in `bcs`."
             )
+
+    @functools.cached_property
+    def components(self) -> tuple[int, Indices] | None:
+        """The number of the state's parts or components, and that of each owned dof."""
+        V = self.fields[STATE].function_space
+        if V.num_sub_spaces < 2:
+            return None
+        size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        if not V.ufl_element().is_mixed:
+            return V.dofmap.bs, (np.arange(size) % V.dofmap.bs).astype(np.int8)
+        label = np.zeros(len(self.fields[STATE].x.array), np.int8)
+        for k in range(V.num_sub_spaces):
+            label[unrolled(V.sub(k).dofmap.list.ravel(), V.sub(k).dofmap.bs)] = k
+        return V.num_sub_spaces, label[:size]
 
     def is_cellwise(self, i: int) -> bool:
         """Whether each dof of field i is coupled only within one cell."""

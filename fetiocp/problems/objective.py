@@ -57,6 +57,10 @@ class Objective:
         """The relative residual of the first-order conditions after the last `gradient`."""
         raise NotImplementedError
 
+    def plainly_convex(self) -> bool:
+        """Whether the cost's own terms show that a quadratic objective is convex."""
+        raise NotImplementedError
+
     def probe(self) -> Array:
         """A direction without symmetries, which is the same on any number of ranks."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ from dolfinx import fem
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.problems import checks
+from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.dirichlet import DirichletControl, footprints
 from fetiocp.problems.functional import ReducedFunctional
 from fetiocp.problems.integrals import depends_on
@@ -16,7 +17,6 @@ from fetiocp.problems.lagrangian import Lagrangian
 from fetiocp.problems.limits import limits_of
 from fetiocp.problems.reduction import Reduction, undecomposed_solvers
 from fetiocp.problems.restriction import LocalProblem, restrict
-from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.state import StateSolver
 from fetiocp.problems.system import System
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, plainly_convex
 from fetiocp.linalg.direct import DirectOperator
 from fetiocp.parallel import Array, Mask, dot
 from fetiocp.problems.assembler import Assembler, NotFinite
@@ -65,7 +65,7 @@ class Reduction(Objective):
         return float(cost)
 
     def gradient(self) -> Array:
-        self.solver.update()
+        self.solver.update(self.system.linear_state)
         change = self.solver.solve(self.system.residual(STATE), transpose=True)
         self.fields = self.fields | {ADJOINT: self.fields[ADJOINT] - change}
         self.system.assign({ADJOINT: self.fields[ADJOINT]})
@@ -83,6 +83,7 @@ class Reduction(Objective):
         """The metric on each control."""
 
         def curvature(i: int, mass: Gram) -> float:
+            self.solver.update(self.system.linear_state)
             parts = self.packing.split(np.zeros(self.packing.size))
             parts[i] = self.packing.split(self.probe())[i]
             direction = self.packing.join(parts)
@@ -122,6 +123,9 @@ class Reduction(Objective):
         violations = self.system.violations(self.fields, residuals)
         return self._optimality(self.fields, residuals, self.matrix, violations)
 
+    def plainly_convex(self) -> bool:
+        return plainly_convex(self.matrix)
+
     def probe(self) -> Array:
         spaces = {i: self.system.fields[i].function_space for i in self.packing.free}
         return self.packing.join({i: scattered_values(U) for i, U in spaces.items()})
@@ -146,5 +150,10 @@ def undecomposed_solvers(system: System) -> tuple[Assembler, StateSolver]:
     """What solves the state equation by MUMPS."""
     assembler = Assembler(system.lagrangian, Layout(), traces=system.traces)
     scatter = assembler.scatters[STATE]
-    solver = StateSolver(assembler.operator, scatter, system.free[STATE], DirectOperator(scatter))
+    solver = StateSolver(
+        assembler.operator,
+        scatter,
+        system.free[STATE],
+        DirectOperator(scatter, system.lagrangian.components),
+    )
     return assembler, solver

@@ -67,7 +67,9 @@ class Scheme:
         second = {key: kernel.ufl_form for key, kernel in lagrangian.hessian.items()}
         jacobians = [form for key, form in second.items() if ADJOINT in key]
         curvatures = [form for key, form in second.items() if ADJOINT not in key]
-        self.linear = not has_kinks(step, unknowns) and not any(depends_on(form, unknowns) for form in jacobians)
+        self.linear = not has_kinks(step, unknowns) and not any(
+            depends_on(form, unknowns) for form in jacobians
+        )
         self.constant = self.linear and not self._timed(*jacobians)
         self.moving_conditions = any(map(self._moves, self.system.bcs))
         self.autonomous = self.constant and not self._timed(step) and not self.moving_conditions

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fetiocp.errors import ConvergenceError, InputError, SingularError
 from fetiocp.linalg.exchange import Scatter
 from fetiocp.linalg.krylov import KrylovError
-from fetiocp.parallel import Array, Mask, anywhere, norm
+from fetiocp.parallel import Array, Mask, anywhere, largest, norm
 from fetiocp.problems.assembler import NotFinite, is_symmetric
 
 _TOLERANCE, _STALL = 1e-13, 1e-9  # of Newton's correction, relative to the state
@@ -43,13 +43,33 @@ class StateSolver:
         self.backend, self._comm = backend, scatter.comm
         self._operator: Any = None
 
-    def update(self) -> None:
-        """Linearize at the current point."""
+    def update(self, linear: bool = True) -> None:
+        """Linearize at the current point.
+
+        A nonlinear equation's derivative may be singular there, as that of y^3 is at zero. It is
+        then shifted a little, which gives a long step that the damping cuts to size.
+        """
         operator = self._assemble()
-        if operator is not self._operator:
-            self._operator = None
-            self.backend.factorize(operator, self._free, is_symmetric(self._comm, operator))
-            self._operator = operator
+        if operator is self._operator:
+            return
+        self._operator, symmetric = None, is_symmetric(self._comm, operator)
+        try:
+            try:
+                self.backend.factorize(operator, self._free, symmetric)
+            except SingularError:
+                if linear:
+                    raise
+                size = abs(operator.diagonal())
+                shift = 1e-7 * np.maximum(size, 1e-3 * largest(self._comm, size) or 1.0)
+                self.backend.factorize(operator + sp.diags_array(shift), self._free, symmetric)
+        except SingularError:
+            raise SingularState(
+                "The state equation has no unique solution: its operator is singular. Check that "
+                "the boundary conditions fix the state (and a pressure), and that no coefficient or "
+                "coefficient control is zero. If only the cost fixes the state, as in a pure "
+                "Neumann problem, use Direct() or FETIDP()."
+            ) from None
+        self._operator = operator
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         try:
@@ -84,7 +104,7 @@ class StateSolver:
         for _ in range(_MAX_STEPS):
             fresh = step is None
             if step is None:
-                self._relinearize(linear)
+                self.update(linear)
                 step = correction(state, defect)
             size, scale = norm(self._comm, step), norm(self._comm, state)
             if linear or size <= _TOLERANCE * scale:
@@ -110,18 +130,3 @@ class StateSolver:
             "Newton's method finds no solution of the state equation for this control. Check that "
             "it has one, or start the state and the control nearer to a known solution."
         )
-
-    def _relinearize(self, linear: bool) -> None:
-        try:
-            self.update()
-        except SingularError:
-            if linear:
-                raise SingularState(
-                    "The state equation has no unique solution: its operator is singular. Check "
-                    "that the boundary conditions fix the state (and a pressure), and that no "
-                    "coefficient or coefficient control is zero."
-                ) from None
-            raise StateError(
-                "The state equation cannot be solved, because its derivative is singular. Check "
-                "its boundary conditions, or start from a state that is not zero."
-            ) from None

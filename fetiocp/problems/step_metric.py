@@ -35,7 +35,9 @@ class StepMetric:
         self._blocks = [sp.block_diag(parts, format="csr") for parts in (grams, masses)]
         self._factors: dict[bool, Factors] = {}
         self.matrix = linear_map(self._blocks[0], self._side, self._side)
-        self.row_sums = linear_map(abs(self._blocks[0]), self._side, self._side) @ np.ones(packing.size)
+        self.row_sums = linear_map(abs(self._blocks[0]), self._side, self._side) @ np.ones(
+            packing.size
+        )
         self.is_diagonal = not anywhere(comm, np.diff(self._blocks[0].indptr) > 1)
 
     def solve(self, rows: Array, mass: bool = False) -> Array:

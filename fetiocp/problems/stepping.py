@@ -97,7 +97,9 @@ class Stepper:
             self.go(k, point)
             return self._system.cost()
         value, slopes = self._origin[0], self.slopes(k, point)
-        halves = (dot(self.comm, slope + self._origin[1][a], point[a]) for a, slope in slopes.items())
+        halves = (
+            dot(self.comm, slope + self._origin[1][a], point[a]) for a, slope in slopes.items()
+        )
         return value + sum(halves) / 2
 
     def control_cost(self, controls: Array) -> float:
@@ -152,7 +154,9 @@ class Stepper:
             return self._curvatures[key]
         self.go(k, point, multiplier)
         sides = {OLD: self._states, NEW: self._states, INPUT: self.controls}
-        blocks = {(a, b): self._block(self._fields[a], self._fields[b]) for a in sides for b in sides}
+        blocks = {
+            (a, b): self._block(self._fields[a], self._fields[b]) for a in sides for b in sides
+        }
         counts = self.comm.allreduce(np.array([block.nnz for block in blocks.values()]))
         curvature = {
             (a, b): linear_map(block, sides[a], sides[b])
@@ -166,7 +170,9 @@ class Stepper:
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
         """With `solve`, what a `StateSolver` needs."""
         rows = np.zeros(self._scatter.copies)
-        self._scale = total(self.comm, abs(operator.diagonal())) / total(self.comm, len(free)) or 1.0
+        self._scale = (
+            total(self.comm, abs(operator.diagonal())) / total(self.comm, len(free)) or 1.0
+        )
         rows[: len(free)] = ~free * self._scale
         matrix = sp.diags_array(self._scatter.spread(free).astype(float)) @ operator
         self._factors = Factors(matrix + sp.diags_array(rows), self._scatter, self._factors)
@@ -188,7 +194,11 @@ class Stepper:
         """Put a step's arguments in the forms' Functions. A state that is None does not matter."""
         self.scheme.set_time(k)
         x = self.packing.split(point[INPUT], self.rest)
-        x |= {i: y for i, y in ((self.scheme.previous, point[OLD]), (STATE, point[NEW])) if y is not None}
+        x |= {
+            i: y
+            for i, y in ((self.scheme.previous, point[OLD]), (STATE, point[NEW]))
+            if y is not None
+        }
         x[ADJOINT] = -self._free.astype(float) * (0.0 if multiplier is None else multiplier)
         self._system.assign(x)
         return x
@@ -206,7 +216,10 @@ class Stepper:
         return grid[0][0] if len(rows) == len(columns) == 1 else sp.block_array(grid)
 
     def _traces(self) -> sp.sparray:
-        scatters, owned = self._assembler.scatters, np.arange(self._scatter.copies) < len(self._free)
+        scatters, owned = (
+            self._assembler.scatters,
+            np.arange(self._scatter.copies) < len(self._free),
+        )
         parts = {i: sp.csr_array((len(owned), scatters[i].copies)) for i in self.packing.free}
         for i, trace in self._system.traces:
             parts[i] = parts[i] + sp.diags_array(owned * self._unit()) @ trace.matrix

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, plainly_convex
 from fetiocp.linalg.maps import Side, linear_map
 from fetiocp.parallel import Array, Mask, dot
 from fetiocp.problems.assembler import NotFinite, finite
@@ -33,7 +33,11 @@ class Sweeps(Objective):
     def __init__(self, stepper: Stepper, initial: Array, memory: float) -> None:
         self.stepper, self.scheme, self._initial = stepper, stepper.scheme, initial
         self.system, self.assembler = self.scheme.system, self.scheme.assembler
-        self.comm, self.quadratic, self.steps = stepper.comm, self.scheme.quadratic, self.scheme.steps
+        self.comm, self.quadratic, self.steps = (
+            stepper.comm,
+            self.scheme.quadratic,
+            self.scheme.steps,
+        )
         self._needs_states = self.scheme.tracks or not self.scheme.linear
         self._slots = memory / (8 * max(self.comm.allreduce(len(initial), MPI.MAX), 1))
         self._keeps = self._needs_states and self._slots > 3 * self.steps
@@ -102,7 +106,9 @@ class Sweeps(Objective):
 
         def advance(k: int, pair: tuple[Any, Array]) -> tuple[Any, Array]:
             new = None if frozen else self._following(k, pair[0])
-            return new, stepper.jacobian(k, (pair[0], new, controls[k])).forward(pair[1], changes[k])
+            return new, stepper.jacobian(k, (pair[0], new, controls[k])).forward(
+                pair[1], changes[k]
+            )
 
         start = (None if frozen else self._initial, zero)
         if not self._needs_states:
@@ -178,6 +184,12 @@ class Sweeps(Objective):
         error = self._length(gradient)
         return error / max(size + _FLOOR * np.sqrt(energy), error) if error else 0.0
 
+    def plainly_convex(self) -> bool:
+        kernels, block = self.system.lagrangian.hessian, self.assembler.block
+        parts = [{key: block(kernel) for key, kernel in kernels.items() if ADJOINT not in key}]
+        parts += [{(STATE, STATE): block(self.scheme.final[2])}] if 2 in self.scheme.final else []
+        return all(plainly_convex(BlockMatrix(part, self.assembler.scatters)) for part in parts)
+
     def probe(self) -> Array:
         spaces = {i: self.system.fields[i].function_space for i in self.packing.free}
         shape = self.packing.join({i: scattered_values(U) for i, U in spaces.items()})
@@ -199,7 +211,11 @@ class Sweeps(Objective):
         return float(np.sqrt(max(dot(self.comm, gradient, solved), 0.0)))
 
     def _following(self, k: int, state: Array) -> Array:
-        return self._states[k + 1] if self._keeps else self.stepper.advance(k, state, self.rows(self.x)[k])
+        return (
+            self._states[k + 1]
+            if self._keeps
+            else self.stepper.advance(k, state, self.rows(self.x)[k])
+        )
 
     def _backwards(self) -> Iterator[tuple[int, Any, Any]]:
         if not self._needs_states:

@@ -101,7 +101,9 @@ class TransientProblem:
         for name, form in (("mass", self.mass), ("final_cost", self.final_cost)):
             if depends_on(form, controls):
                 raise InputError(f"{name} holds the control. Move that to F or to running_cost.")
-        if self.time is not None and not (isinstance(self.time, fem.Constant) and not self.time.ufl_shape):
+        if self.time is not None and not (
+            isinstance(self.time, fem.Constant) and not self.time.ufl_shape
+        ):
             raise InputError(f"time is {checks.describe(self.time)}. Give fem.Constant(mesh, 0.0).")
 
     def _solvers(self) -> tuple[()]:
@@ -126,7 +128,10 @@ class TransientProblem:
             self.time.value = snapshot[1]
 
     def _not_finite(self) -> InputError:
-        mesh, forms = self.state.function_space.mesh, [self._system.lagrangian.form, self.final_cost]
+        mesh, forms = (
+            self.state.function_space.mesh,
+            [self._system.lagrangian.form, self.final_cost],
+        )
         return checks.not_finite(mesh, forms, {self.state: "The state"})
 
     def _report(self) -> dict[str, Any]:
@@ -175,7 +180,11 @@ class _Initial:
         elif isinstance(given, ufl.core.expr.Expr) or not callable(given):
             try:
                 value = ufl.as_tensor(given) if isinstance(given, tuple | list) else given
-                value = value if isinstance(value, ufl.core.expr.Expr) else fem.Constant(V.mesh, np.array(value, float))
+                value = (
+                    value
+                    if isinstance(value, ufl.core.expr.Expr)
+                    else fem.Constant(V.mesh, np.array(value, float))
+                )
                 value = value + fem.Constant(V.mesh, np.zeros(V.value_shape))
                 self._source = fem.Expression(value, V.element.interpolation_points)
             except (TypeError, ValueError, RuntimeError) as error:
