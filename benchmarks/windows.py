@@ -4,10 +4,10 @@ python benchmarks/windows.py table     iterations for 1 to 16 windows, and windo
 python benchmarks/windows.py speed     P1 on 64 x 64 squares
 """
 
-import fetiocp as oc
-
 import json
 import sys
+
+import fetiocp as oc
 
 from mpi4py import MPI
 

@@ -4,16 +4,18 @@ import fetiocp._startup  # noqa: F401  (starts MPI before anything else loads)
 from fetiocp.decomposition.decomposition import Decomposition, decompose
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError
 from fetiocp.meshes import Domain, box, interval, read_mesh, rectangle
+from fetiocp.methods.adaptive.master import PrecisionRules, solve_adaptive
+from fetiocp.methods.adaptive.solvers import Schwarz
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian, contraction_factor
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.reduced import Reduced
-from fetiocp.methods.time_windows import TimeWindows
-from fetiocp.problems.transient import TransientProblem
 from fetiocp.methods.solve import solve
+from fetiocp.methods.time_windows import TimeWindows
 from fetiocp.problems.dirichlet import DirichletControl
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.taylor import taylor_test
+from fetiocp.problems.transient import TransientProblem
 from fetiocp.results.result import Result, load
 
 __all__ = [
@@ -21,16 +23,18 @@ __all__ = [
     "AugmentedLagrangian",
     "ConvergenceError",
     "Decomposition",
-    "TimeWindows",
-    "TransientProblem",
     "Direct",
     "DirichletControl",
     "Domain",
     "FetiocpError",
     "InputError",
+    "PrecisionRules",
     "Problem",
     "Reduced",
     "Result",
+    "Schwarz",
+    "TimeWindows",
+    "TransientProblem",
     "box",
     "contraction_factor",
     "decompose",
@@ -39,5 +43,6 @@ __all__ = [
     "read_mesh",
     "rectangle",
     "solve",
+    "solve_adaptive",
     "taylor_test",
 ]

@@ -1,9 +1,9 @@
 """Units that differ within the state, costs that are barely convex, and singular derivatives."""
 
-import fetiocp as oc
-
 import gc
 import weakref
+
+import fetiocp as oc
 
 import numpy as np
 import pytest

@@ -1,8 +1,8 @@
 """The split descent on matrices, and TimeWindows on top of it."""
 
-import fetiocp as oc
-
 from itertools import islice
+
+import fetiocp as oc
 
 from mpi4py import MPI
 
@@ -76,7 +76,7 @@ def test_keeping_the_pieces_ends_once_they_span_the_space(seed, parts):
 def test_a_small_memory_restarts_and_still_converges():
     A, b = random_system(0)
     steps = descend(Quadratic(A.__matmul__, np.array([0, 12, 24])), -b, memory=2000)
-    assert 12 < next(k for k, step in enumerate(islice(steps, 400)) if step.size < 1e-8)
+    assert next(k for k, step in enumerate(islice(steps, 400)) if step.size < 1e-8) > 12
 
 
 def test_the_ranks_get_equal_work():

@@ -1,8 +1,8 @@
 """Transient problems: the discrete scheme, its adjoint, its orders, and checkpointing."""
 
-import fetiocp as oc
-
 import tracemalloc
+
+import fetiocp as oc
 
 from mpi4py import MPI
 

@@ -119,7 +119,12 @@ class Jumps:
         with together(self.comm):
             try:
                 if isinstance(given, fem.Function):
-                    function.x.array[:] = given.x.array.reshape(function.x.array.shape)
+                    here, there = (
+                        f.function_space.tabulate_dof_coordinates() for f in (function, given)
+                    )
+                    if not np.array_equal(here, there):
+                        raise ValueError("its facets are others, or in another order")
+                    function.x.array[:] = given.x.array
                 elif callable(given):
                     function.interpolate(given)
                 else:

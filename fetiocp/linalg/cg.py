@@ -24,28 +24,41 @@ def conjugate_gradients(
     preconditioner: Operator,
     rhs: Array,
     done: Callable[[int, float, float], bool],
+    keep: int = 0,
 ) -> tuple[Array, Array]:
-    """Return x and `rhs - operator(x)`, once `done` says so.
+    """Return x and `rhs - operator(x)`, which overwrites `rhs`, once `done` says so.
 
     `done` gets the iterations, the preconditioned norm of the residual, and how far the quadratic
     has fallen. Unlike PETSc's CG this gives the direction of negative curvature and the whole
-    residual, and the preconditioner may be zero on unknowns that are to stay zero.
+    residual, and the preconditioner may be zero on unknowns that are to stay zero. The first `keep`
+    residuals are stored, to hold the later ones orthogonal on ill-posed problems.
     """
-    x, residual, direction = np.zeros(len(rhs)), rhs.copy(), np.zeros(len(rhs))
-    iterations, previous, least, fallen = 0, np.inf, np.inf, 0.0
+    x, residual, direction = np.zeros(len(rhs)), rhs, np.zeros(len(rhs))
+    iterations, previous, least, fallen, stiffest = 0, np.inf, np.inf, 0.0, 0.0
+    kept: list[tuple[Array, Array]] = []
     while True:
+        for known, solved in kept:
+            residual -= dot(comm, solved, residual) * known
         z = preconditioner(residual)
         size = max(dot(comm, residual, z), 0.0)
         if done(iterations, np.sqrt(size), fallen) or not 0 < size < 1e30 * least:  # or it diverges
             return x, residual
         least = min(least, size)
-        direction = z + size / previous * direction
+        if len(kept) < keep:
+            kept.append((residual / np.sqrt(size), z / np.sqrt(size)))
+        direction *= size / previous
+        direction += z
+        del z
         product = operator(direction)
         curvature = dot(comm, direction, product)
+        if abs(curvature) < 1e-14 * stiffest * size:  # a direction that the operator does not see
+            return x, residual
+        stiffest = max(stiffest, curvature / size)
         if not curvature > 0:
             raise NegativeCurvature(direction, curvature)
         x += size / curvature * direction
         residual -= size / curvature * product
+        del product
         iterations, previous, fallen = iterations + 1, size, fallen + size / curvature * size / 2
 
 

@@ -97,7 +97,14 @@ class FetiDpOperator:
         self._symmetric = symmetric
         self._solver.factorize(*embedded(operator, self._scatter, free, symmetric))
 
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False, iterations: int | None = None) -> Array:
+        """With `iterations`, it is no error to stop after that many."""
         load, unknown = embedded_fields(self._symmetric, transpose)
         fields = dict.fromkeys((STATE, ADJOINT), np.zeros(len(rhs))) | {load: rhs}
-        return self._solver.solve(fields, self._rtol)[unknown]
+        self._solver.max_iterations = iterations or 500
+        try:
+            return self._solver.solve(fields, self._rtol)[unknown]
+        except KrylovError as error:
+            if iterations is None:
+                raise
+            return error.result[unknown]

@@ -79,6 +79,20 @@ class _SymmetricQMR:
             vector.destroy()
 
 
+def configure(solver: Any, **settings: Any) -> None:
+    """Set PETSc options on one KSP or PC and set it up, leaving none behind for others."""
+    options = PETSc.Options(_PREFIX)
+    for name, value in settings.items():
+        options[name] = value
+    solver.setOptionsPrefix(_PREFIX)
+    solver.setFromOptions()
+    try:
+        solver.setUp()
+    finally:
+        for name in settings:
+            del options[name]
+
+
 def krylov_solve(
     comm: MPI.Comm,
     operator: Operator,
@@ -101,19 +115,15 @@ def krylov_solve(
     matrix.setUp()
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)
-    ksp.setOptionsPrefix(_PREFIX)
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(_Shell(preconditioner))
     if method == "qmr":
         ksp.setType("python")
         ksp.setPythonContext(_SymmetricQMR())
     else:
         ksp.setType(method)
         ksp.setGMRESRestart(restart or min(max(max_iterations, 1), 1000))
-        options = PETSc.Options(_PREFIX)
-        options["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"  # or it stalls near 1e-11
-        ksp.setFromOptions()
-        del options["ksp_gmres_cgs_refinement_type"]
-    ksp.pc.setType("python")
-    ksp.pc.setPythonContext(_Shell(preconditioner))
+        configure(ksp, ksp_gmres_cgs_refinement_type="refine_ifneeded")  # or it stalls near 1e-11
     ksp.setTolerances(rtol=rtol, atol=max(atol, 1e-300), divtol=1e30, max_it=max_iterations)
     sizes: list[float] = []
 

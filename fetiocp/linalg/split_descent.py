@@ -1,7 +1,7 @@
 """Descent on a quadratic with one step length for each part of the unknowns.
 
-After Riahi's enhanced steepest descent for parabolic optimal control: the
-gradient is cut into pieces, and their step lengths solve the small system `H theta = -D`.
+This is Algorithm 2 of Riahi's paper, which `methods/time_windows.py` cites. The gradient is cut
+into pieces, and their step lengths solve the small system `H theta = -D`.
 """
 
 from collections.abc import Iterator

@@ -55,8 +55,8 @@ class KrylovModel(Model):
 
     def minimize(self, free: Mask, held: Array, price: Array, shift: float) -> None:
         objective = self.objective
-        move = np.where(free, 0.0, held - self.step)
-        if anywhere(self.comm, move):
+        if anywhere(self.comm, (held != self.step) & ~free):
+            move = np.where(free, 0.0, held - self.step)
             self.step, self.slope = self.step + move, self.slope + objective.hessian(move)
 
         def shifted(v: Array) -> Array:
@@ -74,7 +74,8 @@ class KrylovModel(Model):
         finally:
             self.iterations += stop.iterations
         self.exhausted = stop.iterations >= stop.limit
-        self.step, self.tolerance = self.step + change, stop.tolerance
+        change += self.step
+        self.step, self.tolerance = change, stop.tolerance
         self.slope = -rest - price - (shift * objective.damping(self.step) if shift else 0.0)
 
 

@@ -71,6 +71,7 @@ class Reduced(Method):
                 cost = objective.move(minimize_nonsmooth(model, 0.0, left, record.step))
             except Unsettled as unsettled:
                 objective.move(unsettled.result)
+            del model
             gradient = objective.gradient()
             error, before = objective.optimality(gradient), error if before < np.inf else 4.0
         return verdict(error, self.rtol, len(record.history), limit)

@@ -1,7 +1,10 @@
 """Runs a method on a problem."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,6 +17,7 @@ from fetiocp.meshes import domain_of
 from fetiocp.methods.default import default_method
 from fetiocp.methods.method import Method, Outcome
 from fetiocp.problems.assembler import NotFinite
+from fetiocp.problems.checks import not_finite
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.support import facets_of
 from fetiocp.problems.transient import TransientProblem
@@ -43,32 +47,28 @@ def solve(
             f"{method.name} does not solve a {type(problem).__name__}. "
             "Use Reduced(), or give no method."
         )
-    speaks = progress is not False and comm.rank == 0 and (method.comm or comm).rank == 0
-    record = Record(speaks)
+    record, start = Record(comm, progress, method.comm), problem._snapshot()
     if chosen:
         record.say(f"solving with {method.name}")
-    PETSc.garbage_cleanup(lasting(comm))
-    start = problem._snapshot()
     try:
-        with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
-            outcome = _outcome(problem, method, record)
-            with record.timed("report"):
-                report = problem._report()
-        if not np.isfinite(report["cost"]) and not outcome.failure:
-            raise problem._not_finite()
+        with guarded(comm, record, problem):
+            try:
+                outcome = method._run(problem, record)
+            except ConvergenceError as error:
+                outcome = Outcome(np.inf, str(error))
+        return finished(problem, method.name, outcome, record)
     except InputError:
         problem._restore(start)
         raise
-    result = result_of(problem, method.name, outcome, record, report)
-    if outcome.failure:
-        raise ConvergenceError(f"{result.method} did not converge. {outcome.failure}", result)
-    return result
 
 
-def _outcome(problem: Problem | TransientProblem, method: Method, record: Record) -> Outcome:
-    """Run the method, and put what stopped it in the user's terms."""
+@contextmanager
+def guarded(comm: MPI.Comm, record: Record, problem: Any = None) -> Iterator[None]:
+    """Give each rank one BLAS thread, and put what stops a method in the user's terms."""
+    PETSc.garbage_cleanup(lasting(comm))
     try:
-        return method._run(problem, record)
+        with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
+            yield
     except SingularError as error:
         raise InputError(
             f"The problem is singular, so it has no unique optimum ({error}). Check that the "
@@ -76,13 +76,23 @@ def _outcome(problem: Problem | TransientProblem, method: Method, record: Record
         ) from None
     except NegativeCurvature:
         raise InputError(
-            "J is not convex in the control, so its stationary point is no minimum. Check the signs "
-            "of its terms, give the control cost a larger weight, or bound the control."
+            "J is not convex in the control, so its stationary point is no minimum. Check the "
+            "signs of its terms, give the control cost a larger weight, or bound the control."
         ) from None
     except NotFinite:
-        raise problem._not_finite() from None
-    except ConvergenceError as error:
-        return Outcome(np.inf, str(error))
+        raise (problem._not_finite() if problem else not_finite(None, [], {})) from None
+
+
+def finished(problem: Any, method: str, outcome: Outcome, record: Record) -> Result:
+    """The result for the problem as it stands, or the `ConvergenceError` that holds it."""
+    with record.timed("report"):
+        report = problem._report()
+    result = result_of(problem, method, outcome, record, report)
+    if outcome.failure:
+        raise ConvergenceError(f"{method} did not converge. {outcome.failure}", result)
+    if not np.isfinite(result.cost):
+        raise problem._not_finite()
+    return result
 
 
 def result_of(

@@ -1,6 +1,7 @@
 """Descent with one step length for each time window, the windows in parallel.
 
-Algorithms 3 and 4 of Riahi's enhanced steepest descent for parabolic optimal control.
+Algorithms 3 and 4 of Riahi, "An approach to improve ill-conditioned steepest descent methods,
+application to a parabolic optimal control problem via time domain decomposition".
 """
 
 from mpi4py import MPI

@@ -25,6 +25,8 @@ class Gram:
         self, block: sp.csr_array, scatter: Scatter, cellwise: bool, exact: bool = True
     ) -> None:
         self.block, self._scatter, self._cellwise, self._exact = block, scatter, cellwise, exact
+        self.regularizes = True
+        """Whether it is a term of the cost, and not a stand-in for one."""
         self._inverse: tuple[Mask, Operator] | None = None
 
     def __matmul__(self, x: Array) -> Array:
@@ -84,4 +86,6 @@ def regularization_gram(
             little *= 0.1 * cells ** (-2 / lagrangian.mesh.topology.dim)
             return Gram((block + little * mass).tocsr(), scatter, cellwise, exact)
     scale = 1e-6 * abs(curvature(Gram(mass, scatter, cellwise, exact))) or 1.0
-    return Gram(scale * mass, scatter, cellwise, exact)
+    stand_in = Gram(scale * mass, scatter, cellwise, exact)
+    stand_in.regularizes = False
+    return stand_in

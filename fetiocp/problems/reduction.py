@@ -59,10 +59,15 @@ class Reduction(Objective):
             if not np.isfinite(cost):
                 raise NotFinite
         except Exception:
-            system.assign(self.fields)
+            self.restore(self.fields)
             raise
         self.fields, self.x = trial, x
         return float(cost)
+
+    def restore(self, fields: Fields) -> None:
+        """Go back to an earlier point without solving."""
+        self.system.assign(fields)
+        self.fields, self.x = fields, self.packing.join(fields)
 
     def gradient(self) -> Array:
         self.solver.update(self.system.linear_state)
@@ -77,6 +82,12 @@ class Reduction(Objective):
         change[STATE] = -self.solver.solve(self.matrix.row(ADJOINT, change))
         change[ADJOINT] = -self.solver.solve(self.matrix.row(STATE, change), transpose=True)
         return self.packing.join({i: self.matrix.row(i, change) for i in self.packing.free})
+
+    def curvature(self, direction: Array) -> float:
+        """The second derivative along a direction, which needs no adjoint solve."""
+        change = self.packing.split(direction)
+        change[STATE] = -self.solver.solve(self.matrix.row(ADJOINT, change))
+        return sum(dot(self.comm, part, self.matrix.row(i, change)) for i, part in change.items())
 
     @functools.cached_property
     def grams(self) -> dict[int, Gram]:

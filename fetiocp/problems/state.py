@@ -40,8 +40,11 @@ class StateSolver:
         backend: OperatorSolver,
     ) -> None:
         self._assemble, self._scatter, self._free = assemble, scatter, free
-        self.backend, self._comm = backend, scatter.comm
+        self.backend: Any = backend
+        self._comm = scatter.comm
         self._operator: Any = None
+        self.reduction = 0.0
+        """Newton's method may also stop once its correction has fallen by this factor."""
 
     def update(self, linear: bool = True) -> None:
         """Linearize at the current point.
@@ -79,6 +82,9 @@ class StateSolver:
                 f"A solve with the state operator failed. {error} Try Direct()."
             ) from None
 
+    def product(self, state: Array) -> Array:
+        return self._scatter.collect(self._operator @ self._scatter.spread(state))
+
     def newton(
         self, residual: Callable[[Array], Array], state: Array, boundary: Array, linear: bool
     ) -> Array:
@@ -92,7 +98,7 @@ class StateSolver:
         def correction(y: Array, defect: Array) -> Array:
             gap = np.where(self._free, 0.0, boundary - y)
             if anywhere(self._comm, gap):
-                defect = defect + self._scatter.collect(self._operator @ self._scatter.spread(gap))
+                defect = defect + self.product(gap)
             return gap - self.solve(defect)
 
         def advanced(y: Array, step: Array, length: float = 1.0) -> Array:
@@ -100,14 +106,15 @@ class StateSolver:
 
         if linear:
             state = np.where(self._free, state, boundary)
-        defect, step = residual(state), None
+        defect, step, first = residual(state), None, 0.0
         for _ in range(_MAX_STEPS):
             fresh = step is None
             if step is None:
                 self.update(linear)
                 step = correction(state, defect)
             size, scale = norm(self._comm, step), norm(self._comm, state)
-            if linear or size <= _TOLERANCE * scale:
+            first = first or size
+            if linear or size <= max(_TOLERANCE * scale, self.reduction * min(first, scale)):
                 return advanced(state, step)
             for length in 0.5 ** np.arange(40 if fresh else 1):
                 try:

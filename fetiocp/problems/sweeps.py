@@ -113,7 +113,9 @@ class Sweeps(Objective):
         start = (None if frozen else self._initial, zero)
         if not self._needs_states:
             end = functools.reduce(lambda pair, k: advance(k, pair), range(self.steps), start)
-            return self.control_curvature(direction) + self.pulled_back(end[1])
+            product = self.control_curvature(direction)
+            product += self.pulled_back(end[1])
+            return product
         slots = self._slots / (int(np.prod(direction.shape[1:])) + (not frozen and not self._keeps))
         product, first = np.empty(changes.shape), None
         for k, (old, d_old), (new, d_new) in backwards(start, advance, self.steps, slots):
@@ -166,7 +168,9 @@ class Sweeps(Objective):
         return np.tile(self._metric.row_sums, self.steps), self._metric.is_diagonal
 
     def precondition(self, gradient: Array, free: Mask) -> Array:
-        return self._metric.solve(self.rows(gradient * free)).ravel() * free
+        solved = self._metric.solve(self.rows(gradient if free.all() else gradient * free)).ravel()
+        solved *= free
+        return solved
 
     def riesz(self, gradient: Array) -> Array:
         return self._metric.solve(self.rows(gradient), mass=True).ravel() / self.scheme.dt

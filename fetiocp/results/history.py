@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fetiocp.errors import InputError
 from fetiocp.parallel import Array
 from fetiocp.rendering.display import Display, PathLike, present
 from fetiocp.rendering.panel import layout
@@ -23,6 +24,8 @@ COUNTS = ("inner_iterations", "active", "faults")
 TITLES = {
     "active": "size of the active set",
     "faults": "faults in the active set",
+    "h": "mesh size h",
+    "N": "solver iterations N",
     "jump": "jump across the interface",
     "multiplier": "norm of the multiplier",
     "step": "step length",
@@ -30,25 +33,29 @@ TITLES = {
 
 
 def plot_history(
-    comm: MPI.Comm, history: History, title: str, path: PathLike | None
+    comm: MPI.Comm, history: History, title: str, path: PathLike | None, against: str
 ) -> Path | None:
     """Draw a panel for each quantity that changes in `history`, and list the rest. Collective."""
-    return present(comm, partial(_draw, history, title), path, "history")
+    if not all(against in row for row in history) and against != "iteration":
+        raise InputError(f"The history has no {against!r}. It has: {', '.join(history[0])}.")
+    return present(comm, partial(_draw, history, title, against), path, "history")
 
 
-def series(history: History) -> dict[str, tuple[Array, Array]]:
+def series(history: History, against: str = "iteration") -> dict[str, tuple[Array, Array]]:
     """For each quantity, the iterations that recorded it and its values there."""
-    iterations = np.array([row.get("iteration", k) for k, row in enumerate(history)])
+    iterations = np.array([row.get(against, k) for k, row in enumerate(history)])
     found = {}
-    for key in dict.fromkeys(key for row in history for key in row if key != "iteration"):
+    for key in dict.fromkeys(
+        key for row in history for key in row if key not in ("iteration", against)
+    ):
         values = np.array([row.get(key, np.nan) for row in history], dtype=float)
         if (known := np.isfinite(values)).any():
             found[key] = iterations[known], values[known]
     return found
 
 
-def _draw(history: History, title: str, display: Display) -> None:
-    quantities, count = series(history), len(history)
+def _draw(history: History, title: str, against: str, display: Display) -> None:
+    quantities, count = series(history, against), len(history)
     heading = f"{title}: {count or 'no'} iteration{'' if count == 1 else 's'}"
     if "seconds" in quantities:
         heading += f" in {quantities.pop('seconds')[1][-1]:.3g} s"
@@ -63,8 +70,10 @@ def _draw(history: History, title: str, display: Display) -> None:
     if steady:
         figure.supxlabel(f"Unchanged: {', '.join(steady)}", fontsize="medium", wrap=True)
     for place, key in enumerate(drawn, start=1):
-        axes = figure.add_subplot(rows, columns, place, title=_title(key), xlabel="iteration")
+        axes = figure.add_subplot(rows, columns, place, title=_title(key), xlabel=against)
         _draw_quantity(axes, key, *quantities[key])
+        if against != "iteration" and _spans_decades(quantities[key][0]):
+            axes.set_xscale("log")
     display.show_figure(figure)
 
 

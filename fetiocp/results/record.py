@@ -4,13 +4,15 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class Record:
     """Collects one row for each iteration, and the seconds of each phase."""
 
-    def __init__(self, speaks: bool = False) -> None:
-        self._speaks = speaks
+    def __init__(self, comm: Any = None, progress: bool | None = False, team: Any = None) -> None:
+        """`team` is a second communicator, over which the same run is replicated."""
+        self._speaks = progress is not False and all(c.rank == 0 for c in (comm, team) if c)
         self.history: list[dict[str, float]] = []
         self._timings: dict[str, float] = {}
         self._start = time.perf_counter()

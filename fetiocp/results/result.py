@@ -41,6 +41,7 @@ class Result:
         domain: The mesh with its groups.
         subdomains: The subdomain of each cell, if the method used a decomposition.
         control_facets: For each control, the local facets it acts on, or None if it acts in cells.
+        error_estimate: After `solve_adaptive`, the cost's relative discretization error.
         times: For a transient problem, the time at the end of each step. Each of its fields is
             then a sequence with one `Function` for each step.
         flux, multiplier: After `AugmentedLagrangian`, `Function`s on the interface's facets.
@@ -59,6 +60,7 @@ class Result:
     domain: Domain
     subdomains: MeshTags | None = None
     control_facets: list[Any] = field(default_factory=list)
+    error_estimate: float | None = None
     times: Any = None
     flux: Any = None
     multiplier: Any = None
@@ -157,9 +159,11 @@ class Result:
         """
         return to_grid(self._fields(step), self.subdomains)
 
-    def plot_history(self, path: PathLike | None = None) -> Path | None:
-        """Show `history` over the iterations. Collective. `path` is as in `plot`."""
-        return plot_history(self.domain.mesh.comm, self.history, self.method, path)
+    def plot_history(
+        self, path: PathLike | None = None, *, against: str = "iteration"
+    ) -> Path | None:
+        """Show `history` against one of its keys. Collective. `path` is as in `plot`."""
+        return plot_history(self.domain.mesh.comm, self.history, self.method, path, against)
 
     def _fields(self, step: int) -> list[Field]:
         steps = 1 if self.times is None else len(self.times)
