@@ -81,6 +81,8 @@ def guarded(comm: MPI.Comm, record: Record, problem: Any = None) -> Iterator[Non
         ) from None
     except NotFinite:
         raise (problem._not_finite() if problem else not_finite(None, [], {})) from None
+    finally:
+        record.close()
 
 
 def finished(problem: Any, method: str, outcome: Outcome, record: Record) -> Result:

@@ -1,19 +1,29 @@
 """The history and the timings of a solve, as it runs."""
 
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from fetiocp.errors import InputError
+from fetiocp.results.progress import PATIENCE, Progress
+
 
 class Record:
-    """Collects one row for each iteration, and the seconds of each phase."""
+    """Collects one row for each iteration, and the seconds of each phase, and shows progress."""
 
     def __init__(self, comm: Any = None, progress: bool | None = False, team: Any = None) -> None:
         """`team` is a second communicator, over which the same run is replicated."""
-        self._speaks = progress is not False and all(c.rank == 0 for c in (comm, team) if c)
+        if not isinstance(progress, bool | None):
+            raise InputError(
+                f"progress={progress!r} is not a choice. Give True to show progress, False to "
+                "hide it, or None to show it for long solves only."
+            )
+        speaks = progress is not False and all(c.rank == 0 for c in (comm, team) if c)
+        self._progress = Progress(0.0 if progress else PATIENCE) if speaks else None
         self.history: list[dict[str, float]] = []
+        self.after_step: Callable[[], None] | None = None
+        self._phase = ""
         self._timings: dict[str, float] = {}
         self._start = time.perf_counter()
 
@@ -22,19 +32,37 @@ class Record:
         return self._timings | {"total": time.perf_counter() - self._start}
 
     def say(self, message: str) -> None:
-        if self._speaks:
-            print(f"fetiocp: {message}", file=sys.stderr, flush=True)
+        """Print a line on standard error, however short the solve, unless progress is False."""
+        if self._progress is not None:
+            self._progress.say(message)
 
     def step(self, **figures: float) -> None:
+        """Add the row of one outer iteration, then call `after_step`."""
         row = {"iteration": len(self.history) + 1, **figures, "seconds": self.timings["total"]}
         self.history.append(row)
+        self._show()
+        if self.after_step is not None:
+            self.after_step()
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
         """Count the block's time for `phase`, less that of the phases within it."""
         start, counted = time.perf_counter(), sum(self._timings.values())
+        outer, self._phase = self._phase, phase
         try:
+            self._show()
             yield
         finally:
             spent = time.perf_counter() - start - (sum(self._timings.values()) - counted)
             self._timings[phase] = self._timings.get(phase, 0.0) + spent
+            self._phase = outer
+            self._show()
+
+    def close(self) -> None:
+        """End the display of progress. Rows and timings are still collected afterwards."""
+        if self._progress is not None:
+            self._progress.close()
+
+    def _show(self) -> None:
+        if self._progress is not None:
+            self._progress.update(self._phase, self.history[-1] if self.history else {})
