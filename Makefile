@@ -2,10 +2,12 @@
 #   make demo                         the bracket, with its picture in output/
 #   make demo DEMO=square RANKS=2
 #   make test ARGS="-k plot"
+#   make test WORKERS=0               all in one process
 #   make bench ARGS=--help
 
 DEMO = elasticity
 RANKS = 1
+WORKERS = 2
 ARGS =
 BIN = .venv/bin
 LAUNCH = $(if $(filter-out 1,$(RANKS)),$(BIN)/mpiexec -n $(RANKS))
@@ -16,7 +18,7 @@ demo: setup
 	$(LAUNCH) $(BIN)/python -m fetiocp demo $(DEMO) --output output
 
 test: setup
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n $(WORKERS) $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

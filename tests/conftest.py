@@ -1,12 +1,50 @@
+import fcntl
+from pathlib import Path
+
 import fetiocp  # noqa: F401  (first, so that MPI starts as it does for a user)
 
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
+
+# A worker waits this many seconds for a form that the other is compiling. The default is 10.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
+
+# These files start several ranks, so their tests run last, and with no other test beside them.
+ALONE = ("test_demos.py", "test_mpi.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name in ALONE)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Give each file to one worker, and all of ALONE to the same one."""
+    from xdist.scheduler import LoadFileScheduling
+
+    class Scheduling(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            file = super()._split_scope(nodeid)
+            return "alone" if Path(file).name in ALONE else file
+
+    config.option.loadscopereorder = False
+    return Scheduling(config, log)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Hold a lock that the tests of ALONE do not share. The wait is outside the time-out."""
+    if not hasattr(item.config, "workerinput"):
+        return (yield)
+    with (Path(item.config.option.basetemp).parent / "cores.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if item.path.name in ALONE else fcntl.LOCK_SH)
+        return (yield)
 
 
 @pytest.fixture

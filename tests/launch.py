@@ -7,6 +7,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+# MPICH spins while it waits. Where ranks outnumber cores, this makes a waiting rank sleep instead.
+YIELD = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
+
+
+def cores():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
 
 def start(command, ranks=1, **options):
     command = [str(word) for word in command]
@@ -14,6 +24,8 @@ def start(command, ranks=1, **options):
         beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
         command = [beside or "mpiexec", "-n", str(ranks), *command]
     options.setdefault("env", dict(os.environ))
+    if ranks > cores():
+        options["env"] = YIELD | options["env"]
     return subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL,
