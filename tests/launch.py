@@ -7,15 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-# MPICH spins while it waits. Where ranks outnumber cores, this makes a waiting rank sleep instead.
+# MPICH spins while it waits. This makes a waiting rank sleep, and leave its core to a busy one.
 YIELD = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
 }
-
-
-def cores():
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 def start(command, ranks=1, **options):
@@ -23,9 +19,7 @@ def start(command, ranks=1, **options):
     if ranks > 1:
         beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
         command = [beside or "mpiexec", "-n", str(ranks), *command]
-    options.setdefault("env", dict(os.environ))
-    if ranks > cores():
-        options["env"] = YIELD | options["env"]
+    options["env"] = YIELD | dict(options.get("env", os.environ))
     return subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL,

@@ -1,0 +1,92 @@
+"""The manual: its programs print what it says, its API is whole, and its links resolve."""
+
+import inspect
+import re
+import sys
+from pathlib import Path
+
+import fetiocp as oc
+
+import numpy as np
+import pytest
+from launch import run
+from matplotlib.image import imread
+
+ROOT = Path(__file__).parents[1]
+README, TUTORIAL, API = ROOT / "README.md", ROOT / "docs/tutorial.md", ROOT / "docs/api.md"
+PAGES = sorted(ROOT.glob("docs/*.md"))
+
+
+def code(page, language):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+
+
+def links(page):
+    found = re.findall(r"\]\(([^)\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(page)))
+    return [link for link in found if "://" not in link]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)$", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def output_of(page, folder):
+    (folder / "program.py").write_text(code(page, "python"))
+    return run([sys.executable, "program.py"], cwd=folder)
+
+
+def printed(label, output):
+    (number,) = re.findall(rf"^{label} (\S+)$", output, re.M)
+    return float(number)
+
+
+def test_the_readme_program(tmp_path):
+    cost = printed("cost", output_of(README, tmp_path))
+    # The target is an eigenfunction, with the eigenvalue 2 pi^2 and the squared norm 1/4.
+    price = 1e-3 * (2 * np.pi**2) ** 2
+    assert cost == pytest.approx(price / (1 + price) / 8, rel=1e-3)
+    assert f"# {cost}\n" in code(README, "python")
+    assert imread(tmp_path / "heating.png")[..., :3].std() > 0.1
+
+
+def test_the_tutorial(tmp_path):
+    (tmp_path / "plate.geo").write_text(code(TUTORIAL, "geo"))
+    output, promised = output_of(TUTORIAL, tmp_path), code(TUTORIAL, "text")
+    for label in ("free cost", "bounded cost"):
+        assert printed(label, output) == pytest.approx(printed(label, promised), rel=1e-2)
+    assert printed("optimality", output) < 1e-8
+    assert imread(tmp_path / "plate.png")[..., :3].std() > 0.1
+    power = oc.load(tmp_path / "plate").control.x.array
+    assert (power.min(), power.max()) == (0, 15)
+
+
+@pytest.mark.parametrize("name", oc.__all__)
+def test_the_api_has_each_name_with_its_arguments(name):
+    (arguments,) = re.findall(rf"^\| `{name}(\(.*?\))?` \|", API.read_text(), re.M)
+    if name not in ("Decomposition", "Result", "FetiocpError", "InputError"):  # users make none
+        listed = re.findall(r"(?:\(|, )([A-Za-z]\w*)", arguments)
+        assert sorted(listed) == sorted(inspect.signature(getattr(oc, name)).parameters)
+
+
+def test_the_api_has_no_other_names():
+    text = re.sub(r"\| on a `Result`.*?\n\n", "", API.read_text(), flags=re.S)
+    assert set(re.findall(r"^\| `(\w+)", text, re.M)) == set(oc.__all__)
+
+
+@pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
+def test_links_resolve(page):
+    def resolves(link):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    assert not [link for link in links(page) if not resolves(link)]
+
+
+def test_the_readme_lists_every_page():
+    assert {f"docs/{page.name}" for page in PAGES} <= set(links(README))
