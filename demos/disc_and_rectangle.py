@@ -5,6 +5,10 @@
 with y = y_d = exp(-sqrt(2) x) sin(y) on the rim, and an oscillating weight xi. The two overlapping
 subdomains are a disc and a rectangle. The paper's geometry is misprinted, and this is our reading.
 The target solves the equation, so the cost tends to zero, and the accuracy asked for is absolute.
+The relative estimate stays near 1, since all of the cost is discretization error.
+
+In the picture the control lives on the hole's edge, and has spikes where xi vanishes. The adjoint
+is almost zero, since the state meets the target.
 """
 
 from pathlib import Path
@@ -15,10 +19,15 @@ from dolfinx import fem
 from ufl import SpatialCoordinate, TestFunction, dx, exp, grad, inner, sin
 
 
+def target(mesh):
+    x = SpatialCoordinate(mesh)
+    return exp(-(2**0.5) * x[0]) * sin(x[1])
+
+
 def build(domain):
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
     y, u, v, x = fem.Function(V), fem.Function(V), TestFunction(V), SpatialCoordinate(domain.mesh)
-    y_d = exp(-(2**0.5) * x[0]) * sin(x[1])
+    y_d = target(domain.mesh)
     xi = sin(30 * (x[0] - 1.15)) + sin(30 * (x[1] - 0.5))
     F = (y * v + inner(grad(y), grad(v))) * dx - xi * u * v * domain.ds("hole")
     J = ((y - y_d) ** 2 + inner(grad(y - y_d), grad(y - y_d))) * dx
@@ -36,6 +45,7 @@ if __name__ == "__main__":
     if domain.mesh.comm.rank == 0:
         print(f"cost        {result.cost:.11e}")
         print(f"estimate    {result.error_estimate:.1e}")
-        print(f"last step   {result.history[-1]}")
-    result.plot("disc_and_rectangle.png")
+        print(f"absolute    {result.error_estimate * result.cost:.1e}")
+        print(f"unknowns    {result.history[-1]['unknowns']}")
+    result.plot("disc_and_rectangle.png", target=target(result.domain.mesh))
     result.plot_history("disc_and_rectangle_history.png", against="work")

@@ -5,6 +5,9 @@
 where the heater u covers the lower left ninth of the square, and y = 0 on the rim. A warm spot is
 to fade and another to appear. This is Riahi's problem P1. Under mpiexec each rank holds the whole
 mesh, and the ranks share the windows.
+
+The picture shows the last step. The target reaches beyond the heater, so the heater works hardest
+in its upper right corner. heat_windows.gif shows the whole run.
 """
 
 import fetiocp as oc

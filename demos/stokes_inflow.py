@@ -4,6 +4,8 @@
     subject to  -laplace(y) + grad(r) = 0,  div(y) = 0,  y = u at the inlet,
 
 with no slip on the walls and a free outlet. The state is a Taylor-Hood pair (y, r).
+In the picture, part 0 is the velocity and part 1 the pressure, which peaks at an inlet corner.
+Viscosity brings the flow back to the middle, so it can follow the target only near the inlet.
 """
 
 import fetiocp as oc
@@ -17,10 +19,10 @@ velocity, pressure = element("P", "triangle", 2, shape=(2,)), element("P", "tria
 W = fem.functionspace(domain.mesh, mixed_element([velocity, pressure]))
 state, u = fem.Function(W), fem.Function(fem.functionspace(domain.mesh, velocity))
 (y, r), (v, q), x = split(state), TestFunctions(W), SpatialCoordinate(domain.mesh)
-miss = y - as_vector([10 * x[1] ** 3 * (1 - x[1]), 0])
+y_d = as_vector([10 * x[1] ** 3 * (1 - x[1]), 0])
 
 F = (inner(grad(y), grad(v)) - r * div(v) - q * div(y)) * dx
-J = 0.5 * inner(miss, miss) * dx + 0.5e-1 * inner(u, u) * domain.ds("left")
+J = 0.5 * inner(y - y_d, y - y_d) * dx + 0.5e-1 * inner(u, u) * domain.ds("left")
 bcs = [
     oc.DirichletControl(u, domain.facets("left")),
     domain.dirichlet(W.sub(0), (0.0, 0.0), "top", "bottom"),
@@ -32,4 +34,4 @@ if domain.mesh.comm.rank == 0:
     print(f"cost        {result.cost:.11e}")
     print(f"iterations  {result.iterations}")
     print(f"optimality  {result.optimality:.1e}")
-result.plot("stokes_inflow.png")
+result.plot("stokes_inflow.png", target=y_d)

@@ -4,6 +4,9 @@
 
 with y = 0 at both ends. No control attains the infimum 1/2 - 3/pi^2 = 0.19604. The mesh is refined,
 and the sweeps are increased, only when the descent has used up the precision that it has.
+
+The best state follows the target up to x = 1, jumps, and is then a straight line. The control costs
+nothing, so to make that jump it swings from cell to cell, and the more widely the finer the mesh.
 """
 
 import fetiocp as oc
@@ -31,6 +34,6 @@ if __name__ == "__main__":
     if domain.mesh.comm.rank == 0:
         print(f"cost        {result.cost:.11e}")
         print(f"estimate    {result.error_estimate:.1e}")
-        print(f"last step   {result.history[-1]}")
+        print(f"unknowns    {result.history[-1]['unknowns']}")
     result.plot("two_point.png", target=sin(pi * SpatialCoordinate(result.domain.mesh)[0]))
     result.plot_history("two_point_history.png", against="work")

@@ -5,6 +5,7 @@ On (-1, 1) x (0, 1), cut along x = 0, with s = sin(2 pi x) sin(2 pi y):
     minimize  1/2 |y - s|^2 + alpha/2 |u|^2   subject to  -laplace(y) = 8 pi^2 s + u,
 
 with y = 0 on the rim. The optimum is y = s and u = 0, with flux 2 pi sin(2 pi y) through the cut.
+The control and the adjoint in the picture are thus only the discretization error.
 """
 
 import fetiocp as oc

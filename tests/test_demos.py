@@ -1,18 +1,22 @@
 """Runs each demo as a user would, and checks what it prints and draws."""
 
+import math
 import re
 import sys
 
+import fetiocp as oc
 from fetiocp import cli
 
 import pytest
 from launch import run
 from matplotlib.image import imread
+from PIL import Image
 
 # The optimal cost of each demo, from another method than the demo's.
 COSTS = {
     "bounded_heating": 4.46636488456e-2,
     "conductivity": 3.37197131643e-7,
+    "heat_windows": 2.05276735733e-3,
     "neumann_cooling": 1.13460177483e-2,
     "semilinear": 2.78716203221e-1,
     "sparse_actuators": 2.80181040122e-2,
@@ -22,22 +26,58 @@ COSTS = {
     "two_materials": 2.45924519678e-3,
     "two_subdomains": 2.25757068616e-7,
 }
+OWN_TEST = {"disc_and_rectangle", "heat_windows", "two_point"}
+
+
+def printed(label, output):
+    (number,) = re.findall(rf"^{label} +(\S+)$", output, re.MULTILINE)
+    return float(number)
+
+
+def drawn(path):
+    return imread(path)[..., :3].std() > 0.1
 
 
 def check(name, output, folder):
-    def printed(label):
-        (number,) = re.findall(rf"^{label} +(\S+)$", output, re.MULTILINE)
-        return float(number)
-
-    assert printed("cost") == pytest.approx(COSTS[name], rel=1e-8, abs=0)
-    assert printed("optimality") < 1e-7
-    assert imread(folder / f"{name}.png")[..., :3].std() > 0.1
+    assert printed("cost", output) == pytest.approx(COSTS[name], rel=1e-8, abs=0)
+    assert printed("optimality", output) < 1e-7
+    assert drawn(folder / f"{name}.png")
 
 
-@pytest.mark.parametrize("name", sorted(cli.demos() | COSTS))
+def on_two_ranks(name, folder):
+    return run([sys.executable, "-m", "fetiocp", "demo", name, "--output", folder], ranks=2)
+
+
+@pytest.mark.parametrize("name", sorted({*cli.demos(), *COSTS} - OWN_TEST))
 def test_demo_on_two_ranks(name, tmp_path):
-    output = run([sys.executable, "-m", "fetiocp", "demo", name, "--output", tmp_path], ranks=2)
-    check(name, output, tmp_path)
+    check(name, on_two_ranks(name, tmp_path), tmp_path)
+
+
+def test_heat_windows_also_leaves_a_film_and_its_result(tmp_path):
+    check("heat_windows", on_two_ranks("heat_windows", tmp_path), tmp_path)
+    with Image.open(tmp_path / "heat_windows.gif") as film:
+        assert film.n_frames == 50
+    saved = oc.load(tmp_path / "heat_windows")
+    assert saved.cost == pytest.approx(COSTS["heat_windows"], rel=1e-8, abs=0)
+    assert len(saved.state) == 160
+
+
+def test_two_point_comes_within_its_tolerance_of_the_infimum(tmp_path):
+    output = on_two_ranks("two_point", tmp_path)
+    cost, infimum = printed("cost", output), 1 / 2 - 3 / math.pi**2
+    assert cost == pytest.approx(0.20404631, rel=1e-6)  # the optimum on 64 cells
+    assert 0 < cost / infimum - 1 < 5e-2
+    assert cost / infimum - 1 == pytest.approx(printed("estimate", output), rel=0.3)
+    assert drawn(tmp_path / "two_point.png") and drawn(tmp_path / "two_point_history.png")
+
+
+def test_disc_and_rectangle_comes_within_its_tolerance_of_zero(tmp_path):
+    output = on_two_ranks("disc_and_rectangle", tmp_path)
+    assert printed("cost", output) == pytest.approx(5.68e-4, rel=1e-2)
+    assert printed("estimate", output) == pytest.approx(1, rel=0.2)  # all of the cost is error
+    assert printed("absolute", output) < 1e-3
+    assert drawn(tmp_path / "disc_and_rectangle.png")
+    assert drawn(tmp_path / "disc_and_rectangle_history.png")
 
 
 def test_a_copied_demo_finds_its_mesh(tmp_path):
