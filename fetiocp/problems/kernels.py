@@ -3,22 +3,16 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import ffcx.codegeneration.jit
 import numpy as np
 import ufl
-from dolfinx import fem, jit, la
+from dolfinx import fem, la
 from dolfinx.fem.forms import CompiledForm
 from dolfinx.mesh import Mesh
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from fetiocp.parallel import Array, anywhere
+from fetiocp.problems.compiler import compile_forms
 from fetiocp.problems.integrals import region_ids
-
-
-@jit.mpi_jit_decorator
-def _compile(forms: list[ufl.Form]) -> Any:
-    options = ffcx.get_options({"scalar_type": np.float64})
-    return ffcx.codegeneration.jit.compile_forms(forms, options=options, **jit.get_options())
 
 
 def release_forms(traverser: type = DAGTraverser) -> None:
@@ -30,6 +24,7 @@ def release_forms(traverser: type = DAGTraverser) -> None:
     for member in vars(traverser).values():
         if cache := getattr(member, "_method_cache", None):
             cache.clear()
+    kind: type
     for kind in traverser.__subclasses__():
         release_forms(kind)
 
@@ -39,7 +34,7 @@ def compile_all[K: Hashable](mesh: Mesh, forms: Mapping[K, ufl.Form | None]) -> 
     present = {key: form for key, form in forms.items() if form is not None}
     if not present:
         return {}
-    compiled, module, _ = _compile(mesh.comm, list(present.values()))
+    compiled, module, _ = compile_forms(mesh.comm, list(present.values()))
     release_forms()
     return {
         key: Kernel(mesh, CompiledForm(form, ufcx, module, "", np.float64))
@@ -108,6 +103,15 @@ def assemble_vector(form: fem.Form) -> Array:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
+def _geometry_version(mesh: Mesh) -> int:
+    """How often the mesh has been seen to move. One copy of its points serves all watches."""
+    version, points = getattr(mesh, "_fetiocp_points", (0, None))
+    if points is None or not np.array_equal(points, mesh.geometry.x):
+        version += 1
+        mesh._fetiocp_points = (version, mesh.geometry.x.copy())
+    return int(version)
+
+
 class Watch:
     """Tells whether the `Function`s and `Constant`s of some forms, or the mesh, have changed."""
 
@@ -117,14 +121,15 @@ class Watch:
         """`substitutes` gives a `Function` to watch in place of another, or None to ignore it."""
         present, substitutes = [form for form in forms if form is not None], substitutes or {}
         functions = {substitutes.get(f, f): 0 for form in present for f in form.coefficients()}
-        self._comm = mesh.comm
-        self._arrays = [f.x.array for f in functions if f is not None] + [mesh.geometry.x]
+        self._mesh, self._version = mesh, -1
+        self._arrays = [f.x.array for f in functions if f is not None]
         self._arrays += [constant.value for form in present for constant in form.constants()]
         self._seen: list[Array] | None = None
 
     def changed(self) -> bool:
         """Whether anything differs from the last call, on any rank. True at first."""
         same = self._seen is not None and all(map(np.array_equal, self._arrays, self._seen))
+        version, self._version = self._version, _geometry_version(self._mesh)
         if not same:
             self._seen = [np.array(array) for array in self._arrays]
-        return anywhere(self._comm, not same)
+        return anywhere(self._mesh.comm, not same or version != self._version)
