@@ -47,7 +47,8 @@ def compare(name, build, domain, solver, descent, **options):
     last = result.history[-1]
     if domain.mesh.comm.rank == 0:
         print(
-            f"| {name} | {descent} | {last['unknowns']} | {last['N']} | {result.iterations} / {steps} "
+            f"| {name} | {descent} | {last['unknowns']} | {last['N']} "
+            f"| {result.iterations} / {steps} "
             f"| {last['cost']:.4g} / {level.cost:.4g} | {seconds:.1f} / {fixed_seconds:.1f} "
             f"| {fixed_seconds / seconds:.1f} | {level.work / last['work']:.1f} |",
             flush=True,

@@ -9,6 +9,7 @@ from fetiocp.methods.adaptive.solvers import Schwarz
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian, contraction_factor
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
+from fetiocp.methods.multigrid import Multigrid
 from fetiocp.methods.reduced import Reduced
 from fetiocp.methods.solve import solve
 from fetiocp.methods.time_windows import TimeWindows
@@ -28,6 +29,7 @@ __all__ = [
     "Domain",
     "FetiocpError",
     "InputError",
+    "Multigrid",
     "PrecisionRules",
     "Problem",
     "Reduced",

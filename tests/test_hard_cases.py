@@ -22,7 +22,7 @@ def costs(problem, methods):
 @pytest.mark.parallel
 def test_stokes_flow_from_a_gas_to_the_earths_mantle():
     domain = unit("triangle", 6)
-    state, y, v, flow = taylor_hood(domain.mesh)
+    state, y, _, flow = taylor_hood(domain.mesh)
     viscosity = fem.Constant(domain.mesh, 1.0)
     u = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
     F = ufl.replace(flow, {state: ufl.as_vector([viscosity * y[0], viscosity * y[1], state[2]])})

@@ -38,6 +38,7 @@ METHODS = {
     "`FETIDP`": oc.FETIDP((2, 2)),
     "`AugmentedLagrangian`": oc.AugmentedLagrangian((2, 2)),
     "`Reduced`": oc.Reduced(),
+    "`Multigrid`": oc.Multigrid(),
 }
 
 

@@ -75,8 +75,12 @@ class Decomposition:
         table = {divmod(key, 2**32): marker for marker, key in enumerate(pairs.tolist(), 1)}
         return meshtags(mesh, mesh.topology.dim - 1, facets, markers), table
 
-    def _pieces(self) -> Pieces:
-        return Pieces(self.domain.mesh, Sides(self.domain.mesh), self._labels)
+    def _pieces(self, materials: Indices | None = None) -> Pieces:
+        """The connected pieces, each within one of the `materials` of the owned cells."""
+        mesh, labels = self.domain.mesh, self._labels
+        if materials is not None:
+            labels = labels.astype(np.int64) << 32 | materials
+        return Pieces(mesh, Sides(mesh), labels)
 
 
 type Subdomains = int | tuple[int, ...] | MeshTags | Decomposition

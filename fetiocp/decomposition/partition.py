@@ -95,22 +95,39 @@ def by_size(mesh: Mesh, side: float) -> Indices:
     return labels
 
 
-def by_graph(mesh: Mesh, count: int) -> Indices:
-    """Exactly `count` parts of the cells' dual graph, by DOLFINx's graph partitioner."""
-    comm, topology = mesh.comm, mesh.topology
-    cells = topology.index_map(topology.dim).size_global
+def by_graph(mesh: Mesh, count: int, materials: Indices | None = None) -> Indices:
+    """Exactly `count` parts of the cells' dual graph, within `materials` if they are few."""
+    comm, cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
     if count > cells:
         raise InputError(
             f"{count} subdomains are more than the mesh's {cells} cells. Ask for fewer."
         )
+    labels = np.zeros(owned_cells(mesh), np.int64)
+    kinds = labels if materials is None else _consecutive(comm, materials)
+    sizes = np.bincount(kinds, minlength=comm.allreduce(kinds.max(initial=0), MPI.MAX) + 1)
+    sizes = comm.allreduce(sizes)
+    if len(sizes) > count:
+        kinds, sizes = labels, np.array([cells])
+    # One part for each material, and the others in proportion to their cells.
+    spare = np.cumsum(sizes - 1) * (count - len(sizes)) // max(cells - len(sizes), 1)
+    firsts = np.concatenate([[0], spare + np.arange(1, len(sizes) + 1)])
+    for kind, parts in enumerate(np.diff(firsts)):
+        chosen = np.flatnonzero(kinds == kind) if len(sizes) > 1 else np.arange(len(labels))
+        labels[chosen] = firsts[kind] + _graph_parts(mesh, chosen, int(parts))
+    return labels
+
+
+def _graph_parts(mesh: Mesh, cells: Indices, count: int) -> Indices:
+    """Split some of the owned cells, by DOLFINx's graph partitioner."""
+    comm, topology = mesh.comm, mesh.topology
+    labels = np.zeros(len(cells), np.int64)
     if count == 1:
-        return np.zeros(owned_cells(mesh), np.int64)
+        return labels
     width = cpp.mesh.cell_num_vertices(topology.cell_type)
-    local = topology.connectivity(topology.dim, 0).array[: width * owned_cells(mesh)]
+    local = topology.connectivity(topology.dim, 0).array.reshape(-1, width)[cells].ravel()
     vertices = topology.index_map(0).local_to_global(local)
-    labels = np.zeros(0, np.int64)
-    busy = comm.Split(0 if len(local) else MPI.UNDEFINED)  # partitioners want cells on every rank
-    if len(local):
+    busy = comm.Split(0 if len(cells) else MPI.UNDEFINED)  # partitioners want cells on every rank
+    if len(cells):
         dual = cpp.mesh.build_dual_graph(busy, [topology.cell_type], [vertices], 2)
         labels = graph.partitioner()(busy, count, dual, False).array.astype(np.int64)
         busy.Free()

@@ -110,7 +110,9 @@ def plainly_convex(matrix: BlockMatrix) -> bool:
     )
     for block in (b for (i, j), b in matrix.blocks.items() if i == j != ADJOINT):
         roots, entries = np.sqrt(np.maximum(block.diagonal(), 0)), block.tocoo()
-        doubtful |= np.any(abs(entries.data) > 1.000001 * roots[entries.row] * roots[entries.col])
+        doubtful |= bool(
+            np.any(abs(entries.data) > 1.000001 * roots[entries.row] * roots[entries.col])
+        )
         doubtful |= entries.data.sum() < -1e-12 * abs(entries.data).sum()
     return not anywhere(matrix.comm, doubtful)
 

@@ -25,15 +25,17 @@ def conjugate_gradients(
     rhs: Array,
     done: Callable[[int, float, float], bool],
     keep: int = 0,
+    x: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return x and `rhs - operator(x)`, which overwrites `rhs`, once `done` says so.
 
     `done` gets the iterations, the preconditioned norm of the residual, and how far the quadratic
     has fallen. Unlike PETSc's CG this gives the direction of negative curvature and the whole
     residual, and the preconditioner may be zero on unknowns that are to stay zero. The first `keep`
-    residuals are stored, to hold the later ones orthogonal on ill-posed problems.
+    residuals are stored, to hold the later ones orthogonal on ill-posed problems. A zero array
+    given as `x` holds the iterates.
     """
-    x, residual, direction = np.zeros(len(rhs)), rhs, np.zeros(len(rhs))
+    x, residual, direction = np.zeros(len(rhs)) if x is None else x, rhs, np.zeros(len(rhs))
     iterations, previous, least, fallen, stiffest = 0, np.inf, np.inf, 0.0, 0.0
     kept: list[tuple[Array, Array]] = []
     while True:

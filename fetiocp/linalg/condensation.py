@@ -61,6 +61,7 @@ class Condensation:
             updates = {
                 (i, j): coupled[i].T.tocsr() @ solved[j] for i in coupled for j in coupled if i >= j
             }
+            del coupled, solved
             own = {key: block for key, block in matrix.blocks.items() if k in key}
             rest = {key: block for key, block in matrix.blocks.items() if k not in key}
             self._steps.append((k, BlockMatrix(own | {(k, k): inverse}, matrix.scatters)))

@@ -68,6 +68,8 @@ class PartialSystem:
             summed = interface.sum_blocks(sums["sums"])
             with together(self.comm):
                 self._local.invert_sums(interface.sizes, interface.channels, summed)
+            del summed
+        del sums
         self._coarse.factorize(interface.coarse_rows(packed), symmetric=True)
         self.negative = self.comm.allreduce(self._local.negative) + self._coarse.negative
 
@@ -133,19 +135,26 @@ class PartialSystem:
 
     def average(self, dual: Array) -> Array:
         """The weighted mean of the copies: by multiplicity, or by the Schur complements."""
+        mean = self.interface.mean(dual)
+        return mean + self._weighted(dual - mean)  # exact for equal copies, in any precision
+
+    def distribute(self, load: Array) -> Array:
+        """The transpose of `average`: sum a load, and share it out by the same weights."""
+        return self.interface.mean(load) + self.interface.jump(self._weighted_transposed(load))
+
+    def precondition(self, jump: Array) -> Array:
+        """The Dirichlet preconditioner: the flux that would close a jump."""
+        flux = self._local.schur(jump - self._weighted(jump))
+        return flux - self._weighted_transposed(flux)
+
+    def _weighted(self, dual: Array) -> Array:
         if not self._deluxe:
             return self.interface.mean(dual)
         summed = self.interface.sum(self._local.schur(dual, within_globs=True))
         return self._local.inverse_sums(summed)[self.interface.slots]
 
-    def distribute(self, load: Array) -> Array:
-        """The transpose of `average`: sum a load, and share it out by the same weights."""
+    def _weighted_transposed(self, load: Array) -> Array:
         if not self._deluxe:
             return self.interface.mean(load)
         solved = self._local.inverse_sums(self.interface.sum(load))
         return self._local.schur(solved[self.interface.slots], within_globs=True)
-
-    def precondition(self, jump: Array) -> Array:
-        """The Dirichlet preconditioner: the flux that would close a jump."""
-        flux = self._local.schur(jump - self.average(jump))
-        return flux - self.distribute(flux)

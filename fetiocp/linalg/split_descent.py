@@ -176,9 +176,9 @@ class _Subspace:
             side = solve_triangular(self._factor, columns[:old], lower=True, check_finite=False).T
         try:
             root = cholesky(corner - side @ side.T, lower=True)
-            good = np.all(np.diag(root) ** 2 > np.diag(corner) / _WORST_CONDITION)
+            good = bool(np.all(np.diag(root) ** 2 > np.diag(corner) / _WORST_CONDITION))
         except LinAlgError:
             good = False
-        if good := self._quadratic.agreed(bool(good)):
+        if good := self._quadratic.agreed(good):
             self._factor = np.block([[self._factor, np.zeros(side.T.shape)], [side, root]])
         return good

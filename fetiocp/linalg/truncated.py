@@ -58,7 +58,8 @@ class PetscIterations(Truncated):
         self._krylov = krylov
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
-        self._free, self._ksps = free, []
+        self._free = free
+        self._ksps: list[PETSc.KSP] = []
         for block, sweep in ((operator, "forward"), (operator.T, "backward")):
             if self._krylov and symmetric and self._ksps:
                 break

@@ -68,7 +68,9 @@ def minimize_nonsmooth(
         new = Pair(np.where(free, x + model.step, held), model.slope)
         faults = dual.faults(new, free, sign, model.tolerance)
         length, stiffness = dual.line_search(pair, new) if count and faults else (1.0, 0.0)
+        model.objective.pending = lambda: model.step
         log(active=total(model.comm, ~free), faults=faults, step=length, continuation=continuation)
+        model.objective.pending = None
         if not faults and not continuation:
             return nonsmooth.clip(new.point)
         pair = pair.towards(new, length)

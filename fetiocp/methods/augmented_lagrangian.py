@@ -11,7 +11,7 @@ import numpy as np
 
 from fetiocp.decomposition.decomposition import Subdomains, checked
 from fetiocp.errors import InputError
-from fetiocp.linalg.blocks import ADJOINT, STATE
+from fetiocp.linalg.blocks import ADJOINT, STATE, Fields
 from fetiocp.linalg.cg import NegativeCurvature, Until
 from fetiocp.methods.active_set import minimize_nonsmooth
 from fetiocp.methods.inner_problem import InnerProblem
@@ -136,10 +136,12 @@ class AugmentedLagrangian(Method):
         return outcome
 
     def _iterate(self, run: "_Run", torn: TornSystem, record: Record) -> Outcome:
-        first = Tolerances.reset(run.rate)
+        first = Tolerances(run.gradient, np.sqrt(run.gradient)).tightened(run.rate)  # 1 if cold
         tolerances = Tolerances(self.omega or first.gradient, self.eta or first.jump)
         for _ in range(self.max_iterations):
             step = run.minimize(tolerances.gradient)
+            if record.after_step:  # a checkpoint stores the problem's own fields
+                torn.whole.assign(torn.glued(run.fields))
             record.step(**step)
             if run.finished():
                 return Outcome(run.error)
@@ -174,7 +176,8 @@ class _Run:
         inner.gradient()
         self._scale = inner.penalty_scale()
         torn.penalty = options.penalty or _RELATIVE_PENALTY * self._scale
-        inner.unit = max(inner.optimality(inner.gradient()), np.sqrt(inner.energy())) or 1.0
+        first = inner.optimality(inner.gradient())
+        inner.unit = max(first, np.sqrt(inner.energy())) or 1.0
         self._optimality = Optimality(torn.whole.free)
         self._optimality.remember(torn.comm, start)
         try:
@@ -185,11 +188,16 @@ class _Run:
                 raise
             inner.quadratic = False
         self.failure: str | None = None
-        self.error = self.jump = self.gradient = np.inf
+        self.error = self.jump = np.inf
+        self.gradient = 1.0 if options.multiplier is not None else max(first / inner.unit, 1e-13)
 
     @property
     def rate(self) -> float:
         return self._torn.penalty / self._scale
+
+    @property
+    def fields(self) -> Fields:
+        return self._inner.fields
 
     @property
     def state(self) -> Array:

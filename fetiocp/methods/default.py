@@ -7,6 +7,7 @@ from fetiocp.linalg.blocks import STATE
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.method import Method, Outcome
+from fetiocp.methods.multigrid import Multigrid, Unsuited
 from fetiocp.methods.reduced import Reduced
 from fetiocp.methods.tearing import obstacle
 from fetiocp.methods.time_windows import TimeWindows
@@ -15,6 +16,7 @@ from fetiocp.problems.transient import TransientProblem
 from fetiocp.results.record import Record
 
 _SMALL = 2000  # state dofs, below which the decomposition costs more than it saves
+_LARGE = 10000  # state dofs, above which multigrid is faster in 3D
 
 
 class InTurn(Method):
@@ -33,8 +35,8 @@ class InTurn(Method):
                 if not (outcome := self.methods[0]._run(problem, record)).failure:
                     return outcome
                 problem._report()  # which leaves the last iterate in the problem
-            except SingularError:
-                pass  # a subdomain's matrix may be, where the whole one is not
+            except (SingularError, Unsuited):
+                pass  # a subdomain's matrix may be singular where the whole one is not
             self.methods = self.methods[1:]
             record.say(f"going on with {self.name}")
         return self.methods[0]._run(problem, record)
@@ -49,7 +51,13 @@ def default_method(problem: Problem | TransientProblem) -> Method:
         # CG is the cheapest where it converges at all, and windows win on ill-posed problems.
         return InTurn(Reduced(max_iterations=100), TimeWindows(min(16, problem.steps)))
     dofs = system.fields[STATE].function_space.dofmap
-    small = dofs.index_map.size_global * dofs.index_map_bs < _SMALL
-    if small or system.lagrangian.mesh.topology.dim == 1 or obstacle(system):
+    size = dofs.index_map.size_global * dofs.index_map_bs
+    if size < _SMALL or system.lagrangian.mesh.topology.dim == 1 or obstacle(system):
         return Direct()
-    return InTurn(FETIDP(), Direct()) if system.quadratic else FETIDP()
+    if not system.quadratic or any(limits.given for limits in system.limits.values()):
+        return FETIDP()
+    if system.lagrangian.mesh.topology.dim == 3 and size > _LARGE:
+        multigrid = Multigrid(max_iterations=150)
+        multigrid._only_at_its_best = True
+        return InTurn(multigrid, FETIDP(), Direct())
+    return InTurn(FETIDP(), Direct())

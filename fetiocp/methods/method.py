@@ -30,8 +30,8 @@ def verdict(error: float, rtol: float, iterations: int, limit: int) -> Outcome:
     if iterations < limit:
         return Outcome(
             error,
-            f"The optimality stalls at {error:.1e}, because round-off swamps the gradient. The state "
-            "operator may be nearly singular: try Direct(), or raise rtol.",
+            f"The optimality stalls at {error:.1e}, because round-off swamps the gradient. The "
+            "state operator may be nearly singular: try Direct(), or raise rtol.",
         )
     return Outcome(
         error,

@@ -67,12 +67,15 @@ class KrylovModel(Model):
             )
 
         stop, rhs = self._stop(), -self.gradient(shift) - price
+        change = np.zeros(len(rhs))
+        objective.pending = lambda: self.step + change
         try:
-            change, rest = conjugate_gradients(
-                self.comm, shifted, lambda r: objective.precondition(r, free), rhs, stop
+            _, rest = conjugate_gradients(
+                self.comm, shifted, lambda r: objective.precondition(r, free), rhs, stop, x=change
             )
         finally:
             self.iterations += stop.iterations
+            objective.pending = None
         self.exhausted = stop.iterations >= stop.limit
         change += self.step
         self.step, self.tolerance = change, stop.tolerance

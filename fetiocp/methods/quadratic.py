@@ -80,21 +80,40 @@ def _solve_quadratic(
     kkt.log_iterations = smooth
     wanted, before, failure = rtol, np.inf, None
     while wanted < error < before / 2 and not failure:
-        model = KKTModel(
-            objective, residuals, kkt, min(rtol / error, 1e-2) if error < 0.1 else rtol
-        )
-        try:
-            controls = minimize_nonsmooth(model, 0.0, limit, record.step)
-        except (KrylovError, Unsettled) as stopped:
-            controls, failure = objective.nonsmooth.clip(objective.x + model.step), str(stopped)
-        x = {i: objective.fields[i] + change for i, change in model.change.items()}
+        reduction = min(rtol / error, 1e-2) if error < 0.1 else rtol
+        if smooth:
+            x, failure = _newton_step(objective.fields, residuals, kkt, reduction)
+        else:
+            x, failure = _active_set_steps(objective, residuals, kkt, reduction, limit)
         wanted, before = 100 * rtol, error if before < np.inf else 4.0
-        residuals, error = evaluate(x | objective.packing.split(controls, x))
+        del residuals
+        residuals, error = evaluate(x)
         if smooth and not kkt.backend.iterative:
             record.step(optimality=error)
     if not failure and error > max(wanted, ROUND_OFF_LIMIT):
         failure = f"The optimality stalls at {error:.1e}, so the system is nearly singular."
     return Outcome(error, failure)
+
+
+def _newton_step(x: Fields, residuals: Fields, kkt: KKT, rtol: float) -> tuple[Fields, str | None]:
+    """The new point, and why the linear solver stopped early, if it did."""
+    try:
+        step, failure = kkt.solve(residuals, rtol), None
+    except KrylovError as stopped:
+        step, failure = stopped.result, str(stopped)
+    return {i: np.subtract(x[i], step[i], out=step[i]) for i in x}, failure
+
+
+def _active_set_steps(
+    objective: Reduction, residuals: Fields, kkt: KKT, rtol: float, limit: int
+) -> tuple[Fields, str | None]:
+    model, failure = KKTModel(objective, residuals, kkt, rtol), None
+    try:
+        controls = minimize_nonsmooth(model, 0.0, limit, kkt.record.step)
+    except (KrylovError, Unsettled) as stopped:
+        controls, failure = objective.nonsmooth.clip(objective.x + model.step), str(stopped)
+    x = {i: objective.fields[i] + change for i, change in model.change.items()}
+    return x | objective.packing.split(controls, x), failure
 
 
 def _check_convexity(objective: Reduction, kkt: KKT) -> None:

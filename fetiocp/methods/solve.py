@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -21,6 +22,7 @@ from fetiocp.problems.checks import not_finite
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.support import facets_of
 from fetiocp.problems.transient import TransientProblem
+from fetiocp.results.checkpoint import Checkpoint
 from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
@@ -30,11 +32,13 @@ def solve(
     method: Method | None = None,
     *,
     progress: bool | None = None,
+    checkpoint: str | Path | None = None,
 ) -> Result:
     """Find the optimum, from the values in the state and the control, and leave it in them.
 
     Collective. With no method, the fastest that applies is taken, and named on standard error
     unless `progress` is False. After an `InputError` the state and the control are as before.
+    With `checkpoint`, each outer iterate is stored in that folder, and a solve goes on from it.
     """
     if not isinstance(problem, Problem | TransientProblem):
         raise InputError(f"solve needs a Problem, but got a {type(problem).__name__}.")
@@ -52,14 +56,32 @@ def solve(
         record.say(f"solving with {method.name}")
     try:
         with guarded(comm, record, problem):
+            stored = _attached(checkpoint, problem, record, method.comm)
             try:
                 outcome = method._run(problem, record)
             except ConvergenceError as error:
                 outcome = Outcome(np.inf, str(error))
-        return finished(problem, method.name, outcome, record)
+        return finished(problem, method.name, outcome, record, stored)
     except InputError:
         problem._restore(start)
         raise
+
+
+def _attached(path: Any, problem: Any, record: Record, team: MPI.Comm | None) -> Checkpoint | None:
+    """Go on from the checkpoint if there is one, and have each iteration stored in it."""
+    if path is None:
+        return None
+    stored = Checkpoint(path, problem, team)
+    if stored.exists:
+        stored.restore(problem)
+        record.say(f"going on from iteration {len(stored.earlier)} in {path}")
+
+    def save() -> None:
+        if record.history[-1].keys() - {"iteration", "residual", "seconds"}:  # else no new iterate
+            stored.save(problem, record.history)
+
+    record.after_step = save
+    return stored
 
 
 @contextmanager
@@ -85,11 +107,15 @@ def guarded(comm: MPI.Comm, record: Record, problem: Any = None) -> Iterator[Non
         record.close()
 
 
-def finished(problem: Any, method: str, outcome: Outcome, record: Record) -> Result:
+def finished(
+    problem: Any, method: str, outcome: Outcome, record: Record, stored: Checkpoint | None
+) -> Result:
     """The result for the problem as it stands, or the `ConvergenceError` that holds it."""
     with record.timed("report"):
         report = problem._report()
     result = result_of(problem, method, outcome, record, report)
+    if stored:
+        result.history = stored.continued(record.history)
     if outcome.failure:
         raise ConvergenceError(f"{method} did not converge. {outcome.failure}", result)
     if not np.isfinite(result.cost):

@@ -4,7 +4,8 @@ import basix
 from dolfinx import fem
 
 from fetiocp.decomposition.decomposition import Decomposition, Subdomains, decompose
-from fetiocp.decomposition.partition import by_size
+from fetiocp.decomposition.materials import materials
+from fetiocp.decomposition.partition import by_graph, by_size
 from fetiocp.decomposition.torn import TornLayout
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import STATE
@@ -50,12 +51,15 @@ class Tearing:
                 f"{method} cannot tear this problem: {reason}. Solve it with Direct()."
             )
         self._system, self._fields, mesh = system, system.fields, system.lagrangian.mesh
-        if subdomains is None:
+        found = None
+        if subdomains is None or isinstance(subdomains, int):  # the user drew no borders
+            found = materials(system.lagrangian)
             degree = self._fields[STATE].function_space.ufl_element().degree
             side = max(_NODES_ALONG_A_SUBDOMAIN[mesh.topology.dim] / degree, 2)
-            subdomains = Decomposition(domain_of(mesh), by_size(mesh, side))
+            labels = by_graph(mesh, subdomains, found) if subdomains else by_size(mesh, side)
+            subdomains = Decomposition(domain_of(mesh), labels)
         self.decomposition = decompose(mesh, subdomains)
-        self.layout = TornLayout(self.decomposition._pieces())
+        self.layout = TornLayout(self.decomposition._pieces(found))
 
     def partial_system(self, **options: bool) -> PartialSystem:
         layout, fields = self.layout, self._fields

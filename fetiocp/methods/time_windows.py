@@ -63,10 +63,11 @@ class TimeWindows(Method):
             x, cost = sweeps.x, sweeps.cost
             for step in descend(windows, gradient, self.memory * self.conjugate):
                 x, cost = sweeps.x + step.x, cost - step.decrease
+                sweeps.pending = lambda step=step: step.x  # type: ignore[misc]
                 record.step(cost=cost, residual=error * step.size, windows=step.parts)
                 if error * step.size <= self.rtol or len(record.history) >= self.max_iterations:
                     break
-            sweeps.recording = True
+            sweeps.recording, sweeps.pending = True, None
             sweeps.move(x)
             gradient = sweeps.gradient()
             error, before = comm.bcast(sweeps.optimality(gradient)), error

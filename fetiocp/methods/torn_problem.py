@@ -139,7 +139,7 @@ class TornSystem:
         return dict(self._x)
 
     def _choose_robin(self) -> None:
-        """Move half of the advective flux into the subdomains' operators, which makes them definite.
+        """Move half of the advective flux into the local operators, which makes them definite.
 
         The term `robin * y` has opposite signs on the two sides, so it changes no optimum. Two
         subdomains converge faster without it.

@@ -1,5 +1,7 @@
 """The interface that every optimizer in the control alone works against."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 from fetiocp.parallel import Array, Mask
@@ -22,8 +24,14 @@ class Objective:
     x: Array
     nonsmooth: Nonsmooth
     quadratic: bool
+    pending: Callable[[], Array] | None = None
+    """Gives the step that an optimizer has found so far but not yet taken, for checkpoints."""
     recording = False
     """Set before the evaluation that is likely the last, for objectives that then keep more."""
+
+    def latest(self) -> Array:
+        """The best point known."""
+        return self.nonsmooth.clip(self.x + self.pending()) if self.pending else self.x
 
     def move(self, x: Array) -> float:
         """Solve the state equation for x, and return the cost. After an error, nothing moved."""

@@ -13,6 +13,7 @@ from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.dirichlet import DirichletControl, footprints
 from fetiocp.problems.functional import ReducedFunctional
 from fetiocp.problems.integrals import depends_on
+from fetiocp.problems.kernels import assign
 from fetiocp.problems.lagrangian import Lagrangian
 from fetiocp.problems.limits import limits_of
 from fetiocp.problems.reduction import Reduction, undecomposed_solvers
@@ -92,8 +93,20 @@ class Problem:
         state, adjoint, *controls = (
             fem.Function(f.function_space, f.copy().x, f.name) for f in system.fields.values()
         )
-        cost = system.cost() + system.nonsmooth.cost(system.packing.join(system.values()))
+        cost = system.cost()
+        if system.nonsmooth.present():
+            cost += system.nonsmooth.cost(system.packing.join(system.values()))
         return {"cost": cost, "state": state, "control": controls, "adjoint": adjoint}
+
+    def _iterate(self) -> dict[str, Any]:
+        """The fields to store in a checkpoint."""
+        system, objective = self._system, self._system.objective()
+        controls = {i: system.fields[i] for i in system.supports}
+        if objective and objective.pending:
+            for i, values in objective.packing.split(objective.latest(), system.values()).items():
+                controls[i] = controls[i].copy()
+                assign(controls[i], values)
+        return {"state": self.state, "adjoint": self.adjoint, "control": list(controls.values())}
 
     def _snapshot(self) -> Any:
         return self._system.values()

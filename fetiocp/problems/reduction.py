@@ -1,6 +1,7 @@
 """A stationary problem as an `Objective`: the state and the adjoint follow from the control."""
 
 import functools
+import weakref
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class Reduction(Objective):
         self.system, self.assembler, self.solver = system, assembler, solver
         self.comm, self.quadratic = system.comm, system.quadratic
         self.fields: Fields = system.start()
+        system.objective = weakref.ref(self)
         self.packing, self.nonsmooth = system.packing, system.nonsmooth
         self.x = self.packing.join(self.fields)
         self._optimality = Optimality(system.free)

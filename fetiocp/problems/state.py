@@ -68,8 +68,8 @@ class StateSolver:
         except SingularError:
             raise SingularState(
                 "The state equation has no unique solution: its operator is singular. Check that "
-                "the boundary conditions fix the state (and a pressure), and that no coefficient or "
-                "coefficient control is zero. If only the cost fixes the state, as in a pure "
+                "the boundary conditions fix the state (and a pressure), and that no coefficient "
+                "or coefficient control is zero. If only the cost fixes the state, as in a pure "
                 "Neumann problem, use Direct() or FETIDP()."
             ) from None
         self._operator = operator

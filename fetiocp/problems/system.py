@@ -1,5 +1,8 @@
 """The undecomposed first-order conditions, evaluated from the user's forms."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from dolfinx import fem, la
 
@@ -43,6 +46,7 @@ class System:
         self.bcs = [bc for bc in bcs if isinstance(bc, fem.DirichletBC)]
         self.limits = dict(zip(lagrangian.controls, limits, strict=True))
         self._fixed = taken = fixed_dofs(self.fields[STATE], self.bcs)
+        self.objective: Callable[[], Any] = lambda: None  # the latest `Reduction`, while it lives
         self.traces: list[tuple[int, Trace]] = []
         for bc in (bc for bc in bcs if isinstance(bc, DirichletControl)):
             i = next(i for i, field in self.fields.items() if field is bc.control)
@@ -69,6 +73,10 @@ class System:
                 "Check the coefficient that multiplies it."
             )
         self.packing, x = Packing(self.free), self.values()
+        if not any(limits.given for limits in self.limits.values()):
+            none = (np.broadcast_to(value, self.packing.size) for value in (-np.inf, np.inf, 0.0))
+            self.nonsmooth = Nonsmooth(self.comm, *none)
+            return x
         self.nonsmooth = Nonsmooth(self.comm, *(self.packing.join(f) for f in self.limit_fields()))
         x |= self.packing.split(self.nonsmooth.clip(self.packing.join(x)), x)
         self.assign({i: x[i] for i in self.supports})

@@ -29,7 +29,7 @@ class TransientProblem:
 
     Args:
         mass, F: Forms in the state, with one test function.
-        state, control, bcs, bounds, sparsity: As for `Problem`. The control has a value for each step.
+        state, control, bcs, bounds, sparsity: As for `Problem`, with a control for each step.
         initial: The state at time zero: a number, tuple, UFL expression, callable or `Function`.
         horizon, steps: The final time, and the number of equal steps to it.
         running_cost: A functional of state, control and time, which is integrated over time.
@@ -134,20 +134,42 @@ class TransientProblem:
         )
         return checks.not_finite(mesh, forms, {self.state: "The state"})
 
+    def _controls(self, rows: Array) -> list[Series]:
+        packing, rest = self._stepper.packing, self._stepper.rest
+
+        def series(i: int, field: fem.Function) -> Series:
+            values = lambda k: packing.split(rows[k], rest)[i]
+            return Series(field.function_space, self.steps, values, field.name)
+
+        return [series(i, self._system.fields[i]) for i in packing.free]
+
+    def _iterate(self) -> dict[str, Any]:
+        """The fields to store in a checkpoint."""
+        x = self._sweeps.latest() if self._sweeps else self._solution[0]  # type: ignore[index]
+        rows = x.reshape(self.steps, self._stepper.packing.size)
+        return {"control": self._controls(rows), "times": self.times}
+
+    def _resume(self, controls: dict[int, Series]) -> None:
+        """Make these the controls that the next solve starts from."""
+        packing = self._stepper.packing
+        rows = [
+            packing.join({i: owned(series[k]) for i, series in controls.items()})
+            for k in range(self.steps)
+        ]
+        self._system.assign(packing.split(rows[-1], self._system.values()))
+        self._solution = (np.concatenate(rows), rows[-1])
+
     def _report(self) -> dict[str, Any]:
         """The cost and the fields at the point where the last objective stands."""
         sweeps, self._sweeps = self._sweeps, None
         assert sweeps is not None
         x, packing, rest = sweeps.x, sweeps.packing, self._stepper.rest
         self._solution, rows = (x, sweeps.rows(x)[-1]), sweeps.rows(x)
+        fields, controls = self._system.fields, self._controls(rows)
 
         def series(field: fem.Function, values: Any, steps: int = self.steps) -> Series:
             return Series(field.function_space, steps, values, field.name)
 
-        fields = self._system.fields
-        controls = [
-            series(fields[i], lambda k, i=i: packing.split(rows[k], rest)[i]) for i in packing.free
-        ]
         if not hasattr(sweeps, "final_curvature"):  # not even the first sweep succeeded
             nothing = series(self.state, None, 0)
             return {"cost": np.nan, "state": nothing, "control": controls, "adjoint": nothing}

@@ -29,7 +29,10 @@ STRUCTURED = (*FIELDS, "domain", "subdomains", "control_facets", "times", "histo
 
 
 def write_result(
-    path: Any, parts: Mapping[str, Any], fields_at: Callable[[int], Sequence[Field]]
+    path: Any,
+    parts: Mapping[str, Any],
+    fields_at: Callable[[int], Sequence[Field]] | None,
+    form: Format = FORMAT,
 ) -> None:
     """Store the attributes of a result. `fields_at(step)` is what ParaView shows. Collective."""
     domain, times = parts["domain"], parts["times"]
@@ -56,7 +59,7 @@ def write_result(
         "control_facets": [facets is not None for facets in parts["control_facets"]],
         "times": encoded(times, "times"),
     }
-    with replacing(mesh.comm, path, FORMAT) as content:
+    with replacing(mesh.comm, path, form) as content:
         content.manifest, cells = manifest, tables["mesh"]
         for name in meshes:
             geometry.write_mesh(content, name, tables[name])
@@ -67,25 +70,29 @@ def write_result(
                 geometry.write_tags(content, f"control_facets-{i}", cells, dim - 1, facets, 1)
         for name, field in fields.items():
             write_values(content, name, field, tables[_home(name)])
+        content.on_root(lambda: content.new_file("history.json").write_text(json.dumps(history)))
+        if fields_at is None:
+            return
         shown = {"subdomain": parts["subdomains"], "cell_tag": domain.cell_tags}
         shown = {name: marks for name, marks in shown.items() if marks is not None}
         write_paraview(content, fields_at, [0.0] if times is None else manifest["times"], shown)
-        content.on_root(lambda: content.new_file("history.json").write_text(json.dumps(history)))
         content.on_root(
             lambda: write_csv(content.new_file("history.csv", checked=False), decoded(history))
         )
 
 
-def read_result[R](path: Any, comm: MPI.Comm, make: Callable[..., R], known: Collection[str]) -> R:
+def read_result[R](
+    path: Any, comm: MPI.Comm, make: Callable[..., R], known: Collection[str], form: Format = FORMAT
+) -> R:
     """Call `make` with those stored attributes that are `known`. Collective."""
-    with reading(comm, path, FORMAT) as content:
+    with reading(comm, path, form) as content:
         try:
             parts = _read(content)  # by name, as mpi4py hangs if a rising error frees a mesh
             return make(**{name: value for name, value in parts.items() if name in known})
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-            fault = f"{FORMAT.manifest} has a missing or wrong entry ({error})"
+            fault = f"{form.manifest} has a missing or wrong entry ({error})"
             raise damaged(content.path.parent, fault) from error
 
 
@@ -137,7 +144,6 @@ def _read(content: Content) -> dict[str, Any]:
         else None
         for i, confined in enumerate(manifest["control_facets"])
     ]
-    history = content.on_root(lambda: json.loads(content.file("history.json").read_bytes()))
     return {
         **decoded(manifest["scalars"]),
         **fields,
@@ -145,8 +151,12 @@ def _read(content: Content) -> dict[str, Any]:
         "subdomains": tags.get("subdomains"),
         "control_facets": facets,
         "times": None if manifest["times"] is None else np.array(manifest["times"], dtype=float),
-        "history": decoded(history),
+        "history": read_history(content),
     }
+
+
+def read_history(content: Content) -> Any:
+    return decoded(content.on_root(lambda: json.loads(content.file("history.json").read_bytes())))
 
 
 def _read_fields(content: Content, tables: Mapping[str, CellTables]) -> dict[str, Any]:

@@ -4,6 +4,10 @@
 
 #include "internal.h"
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 enum { HEADER = 64, FIRST_CHUNK = 2 << 20, LARGEST_CHUNK = 64 << 20 };
 
 static void *keep(Factors *factors, size_t bytes) {
@@ -28,6 +32,9 @@ static void *keep(Factors *factors, size_t bytes) {
 
 static void forget(Factors *factors) {
     factors->count = 0;
+#ifdef __GLIBC__
+    malloc_trim(0); /* what assembly has freed would otherwise add to the peak */
+#endif
     for (Chunk *chunk = factors->chunks; chunk; chunk = chunk->next) chunk->used = HEADER;
 }
 

@@ -67,13 +67,13 @@ static Dense change_basis(Dense schur, Subdomain *s, const Globs *globs, GlobRan
 /* Keep each glob's diagonal block, and add its packed lower triangle to the glob's sum. */
 static int keep_glob_blocks(Factors *factors, Dense m, Subdomain *s, const Globs *globs,
                             int first_glob) {
-    if (!(s->glob_schur = keep(factors, s->glob_count * sizeof(Vector *)))) return -1;
+    if (!(s->glob_schur = keep(factors, s->glob_count * sizeof(void *)))) return -1;
     for (int g = 0, first = 0; g < s->glob_count; first += s->glob_dual[g++]) {
         int n = s->glob_dual[g];
         double *restrict sum = globs->sums + globs->sum_offset[first_glob + g];
         for (int j = first; j < first + n; j++)
             for (int i = j; i < first + n; i++) *sum++ += m.a[j * m.ld + i];
-        if (!(s->glob_schur[g] = tile(factors, m, first, n, n))) return -1;
+        if (!(s->glob_schur[g] = tile(factors, m, first, n, n, SINGLE))) return -1;
     }
     return 0;
 }
@@ -84,10 +84,10 @@ static int eliminate_dual(Factors *factors, Subdomain *s, Dense schur, const Glo
     char *tied = malloc(schur.n + 1);
     Dense m = tied ? change_basis(schur, s, globs, range, tied) : (Dense){0};
     free(schur.a);
-    int failed = !m.a || !(s->schur = tile(factors, m, 0, s->dual, s->dual));
+    int failed = !m.a || !(s->schur = tile(factors, m, 0, s->dual, s->dual, SINGLE));
     failed = failed || (globs->sums && keep_glob_blocks(factors, m, s, globs, range.first));
     failed = failed || sweep(m, s->dual, tied, record);
-    failed = failed || !(s->swept = tile(factors, m, 0, m.n, s->dual));
+    failed = failed || !(s->swept = tile(factors, m, 0, m.n, s->dual, DOUBLE));
     for (int j = s->dual; j < m.n && !failed; *coarse += m.n - j++)
         memcpy(*coarse, m.a + j * m.ld + j, (m.n - j) * sizeof(double));
     free(m.a), free(tied);
@@ -132,7 +132,7 @@ int invert_sums(Factors *factors, int32_t count, const int32_t *size, const int3
                 const double *sums, Pivots *pivots) {
     factors->sum_count = 0;
     factors->sum_size = keep(factors, count * sizeof(int32_t));
-    factors->inverse_sums = keep(factors, count * sizeof(Vector *));
+    factors->inverse_sums = keep(factors, count * sizeof(void *));
     int failed = !factors->sum_size || !factors->inverse_sums;
     for (int g = 0; g < count && !failed; g++) {
         int n = factors->sum_size[g] = size[g];
@@ -143,7 +143,7 @@ int invert_sums(Factors *factors, int32_t count, const int32_t *size, const int3
             for (int i = j; i < n; i++) m.a[j * m.ld + i] = -*sums++; /* a sweep negates */
         }
         failed = !m.a || !tied || sweep(m, n, tied, pivots) ||
-                 !(factors->inverse_sums[g] = tile(factors, m, 0, n, n));
+                 !(factors->inverse_sums[g] = tile(factors, m, 0, n, n, SINGLE));
         free(m.a), free(tied);
     }
     factors->sum_count = failed ? 0 : count;

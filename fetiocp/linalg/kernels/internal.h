@@ -20,6 +20,8 @@
 
 typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
 
+typedef enum { DOUBLE, SINGLE } Precision;
+
 /* A symmetric matrix: its lower triangle by columns, padded to whole vectors. */
 typedef struct {
     int n;
@@ -31,7 +33,7 @@ typedef struct {
 typedef struct {
     int first, pivots, border_size;
     int32_t *border;
-    Vector *columns;
+    void *columns;
 } Front;
 
 typedef struct {
@@ -39,9 +41,9 @@ typedef struct {
     int32_t *unknowns; /* in the order of elimination, the interface last */
     Front *fronts;
     int32_t *glob_dual; /* the number of dual unknowns in each glob */
-    Vector *schur;      /* the dual block of the Schur complement */
-    Vector **glob_schur; /* its diagonal blocks, for deluxe scaling */
-    Vector *swept;      /* the Schur complement, swept on the dual unknowns */
+    void *schur;        /* single: the dual block of the Schur complement */
+    void **glob_schur;  /* single: its diagonal blocks, for deluxe scaling */
+    void *swept;        /* the Schur complement, swept on the dual unknowns */
 } Subdomain;
 
 typedef struct Chunk {
@@ -55,7 +57,7 @@ struct Factors {
     Chunk *chunks;
     int sum_count;
     int32_t *sum_size;
-    Vector **inverse_sums; /* for deluxe scaling, one for each glob on this rank */
+    void **inverse_sums;   /* single: for deluxe scaling, one for each glob on this rank */
     double *work;          /* four padded vectors of the largest subdomain's size */
     size_t work_size;
 };
@@ -65,9 +67,9 @@ static void forget(Factors *factors);
 
 static Dense dense_zero(int n);
 static int sweep(Dense m, int pivots, const char *tied, Pivots *record);
-static Vector *tile(Factors *factors, Dense m, int first, int rows, int columns);
-static void tiled_product(const Vector *tiles, int rows, int columns, int skip, const double *x,
-                          double *y);
+static void *tile(Factors *factors, Dense m, int first, int rows, int columns, Precision kind);
+static void tiled_product(const void *tiles, Precision kind, int rows, int columns, int skip,
+                          const double *x, double *y);
 
 static int condense(Factors *factors, Subdomain *s, int index, const Torn *matrix,
                     const double *scale, int32_t *position, Dense *schur, Pivots *record);

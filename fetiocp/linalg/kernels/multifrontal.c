@@ -154,7 +154,7 @@ static int eliminate(Factors *factors, Subdomain *s, Elimination *e, Pivots *rec
         if (find_border(factors, s, f, e)) return -1;
         Dense m = e->pending[f] = assemble_front(s, f, e);
         if (!m.a || sweep(m, front->pivots, e->tied + front->first, record)) return -1;
-        if (!(front->columns = tile(factors, m, 0, m.n, front->pivots))) return -1;
+        if (!(front->columns = tile(factors, m, 0, m.n, front->pivots, DOUBLE))) return -1;
         if (front->border_size) {
             int parent = e->front_of[front->border[0]];
             e->sibling[f] = e->child[parent], e->child[parent] = f;

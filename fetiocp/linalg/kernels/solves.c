@@ -3,14 +3,14 @@
 #include "internal.h"
 
 /* The product with the front's symmetric matrix, of x1 alone or of x2 alone. */
-static const double *product(const Factors *factors, const Vector *tiles, int pivots, int border,
-                             const double *x1, const double *x2) {
+static const double *product(const Factors *factors, const void *tiles, Precision kind, int pivots,
+                             int border, const double *x1, const double *x2) {
     double *x = factors->work + factors->work_size, *y = x + factors->work_size;
     size_t padded = (pivots + border + LANES - 1) / LANES * LANES;
     memset(x, 0, padded * sizeof(double)), memset(y, 0, padded * sizeof(double));
     if (x1) memcpy(x, x1, pivots * sizeof(double));
     if (x2) memcpy(x + pivots, x2, border * sizeof(double));
-    tiled_product(tiles, pivots + border, pivots, x1 ? 0 : pivots, x, y);
+    tiled_product(tiles, kind, pivots + border, pivots, x1 ? 0 : pivots, x, y);
     return y;
 }
 
@@ -23,7 +23,8 @@ void interior_forward(const Factors *factors, double *x) {
         for (int i = 0; i < s->interior + s->interface; i++) local[i] = x[s->unknowns[i]];
         for (const Front *f = s->fronts; f < s->fronts + s->front_count; f++) {
             double *x1 = local + f->first;
-            const double *y = product(factors, f->columns, f->pivots, f->border_size, x1, NULL);
+            const double *y =
+                product(factors, f->columns, DOUBLE, f->pivots, f->border_size, x1, NULL);
             for (int i = 0; i < f->pivots; i++) x1[i] = -y[i];
             for (int i = 0; i < f->border_size; i++) local[f->border[i]] -= y[f->pivots + i];
         }
@@ -39,7 +40,8 @@ void interior_backward(const Factors *factors, double *x) {
         for (int k = s->front_count - 1; k >= 0; k--) {
             const Front *f = s->fronts + k;
             for (int i = 0; i < f->border_size; i++) x2[i] = local[f->border[i]];
-            const double *y = product(factors, f->columns, f->pivots, f->border_size, NULL, x2);
+            const double *y =
+                product(factors, f->columns, DOUBLE, f->pivots, f->border_size, NULL, x2);
             for (int i = 0; i < f->pivots; i++) local[f->first + i] -= y[i];
         }
         for (int i = 0; i < s->interior; i++) x[s->unknowns[i]] = local[i];
@@ -49,7 +51,7 @@ void interior_backward(const Factors *factors, double *x) {
 void dual_forward(const Factors *factors, double *dual, double *primal) {
     FOR_SUBDOMAINS(s) {
         int border = s->interface - s->dual;
-        const double *y = product(factors, s->swept, s->dual, border, dual, NULL);
+        const double *y = product(factors, s->swept, DOUBLE, s->dual, border, dual, NULL);
         for (int i = 0; i < s->dual; i++) *dual++ = -y[i];
         for (int i = 0; i < border; i++) *primal++ -= y[s->dual + i];
     }
@@ -58,16 +60,16 @@ void dual_forward(const Factors *factors, double *dual, double *primal) {
 void dual_backward(const Factors *factors, double *dual, const double *primal) {
     FOR_SUBDOMAINS(s) {
         int border = s->interface - s->dual;
-        const double *y = product(factors, s->swept, s->dual, border, NULL, primal);
+        const double *y = product(factors, s->swept, DOUBLE, s->dual, border, NULL, primal);
         for (int i = 0; i < s->dual; i++) *dual++ -= y[i];
         primal += border;
     }
 }
 
 /* y = A x for one of a run of symmetric matrices. Both pointers move on to the next. */
-static void multiply(const Factors *factors, const Vector *tiles, int n, const double **x,
+static void multiply(const Factors *factors, const void *tiles, int n, const double **x,
                      double **y) {
-    memcpy(*y, product(factors, tiles, n, 0, *x, NULL), n * sizeof(double));
+    memcpy(*y, product(factors, tiles, SINGLE, n, 0, *x, NULL), n * sizeof(double));
     *x += n, *y += n;
 }
 

@@ -50,7 +50,7 @@ def _newton_step(
 
 
 def can_gain(level: Level, amount: float) -> bool:
-    """Whether the cost can still fall by `amount`, which a slow descent's progress does not tell."""
+    """Whether the cost can still fall by `amount`, which a slow descent does not reveal."""
     return _newton_step(level, amount, lambda gains: gains[-1] > amount)[1] > amount
 
 

@@ -56,6 +56,18 @@ class Ladder:
         self._behind: Comparison | None = None
         self._ahead: tuple[Problem, Domain, Comparison] | None = None
 
+    def progress(self) -> list[Any]:
+        """What a checkpoint keeps besides the mesh and the fields."""
+        return [self.costs, self.spent + self.level.work, self._refinement]
+
+    def resume(self, parts: dict[str, Any], progress: list[Any]) -> None:
+        problem = built(self._build, parts["domain"])
+        stored = [parts["state"], parts["adjoint"], *parts["control"]]
+        for field, function in zip(problem._system.fields.values(), stored):
+            field.interpolate(function)
+        self.level = Level(problem, parts["domain"], self._solver)
+        self.costs, self.spent, self._refinement = progress
+
     def estimate(self, cost: float, wanted: float, compare: bool = False) -> float:
         """Estimate the error of this mesh's optimal `cost`: for free, if that shows enough."""
         self.error = np.inf

@@ -4,6 +4,7 @@ functions and gradients in optimal control".
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from fetiocp.methods.solve import finished, guarded
 from fetiocp.options import choice, count, positive
 from fetiocp.parallel import dot
 from fetiocp.problems.problem import Problem
+from fetiocp.results.checkpoint import Checkpoint
 from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
@@ -71,6 +73,7 @@ def solve_adaptive(
     max_unknowns: int | None = None,
     max_iterations: int = 10000,
     progress: bool | None = None,
+    checkpoint: str | Path | None = None,
 ) -> Result:
     """Find the optimal cost to the relative accuracy `tol`, starting on a coarse mesh. Collective.
 
@@ -88,6 +91,7 @@ def solve_adaptive(
         atol: An absolute accuracy that is also enough, for an optimal cost near zero.
         max_unknowns: The largest mesh to build. By default, what the machine's memory holds.
         max_iterations: The limit on the descent steps.
+        progress, checkpoint: As for `solve`.
     """
     if not callable(build):
         raise InputError(f"build is a {type(build).__name__}. Give a function of the Domain.")
@@ -101,8 +105,11 @@ def solve_adaptive(
     with guarded(domain.mesh.comm, record):
         ladder = Ladder(build, domain, solver, refinement, cap)
         master = Master(ladder, model, rules or PrecisionRules(), tol, atol, record)
+        stored = None if checkpoint is None else Checkpoint(checkpoint, ladder.level.problem)
+        if stored:
+            master.attach(stored)
         outcome = master.run(step, limit)
-    return finished(ladder.level.problem, f"solve_adaptive, model {model}", outcome, record)
+    return finished(ladder.level.problem, f"solve_adaptive, model {model}", outcome, record, stored)
 
 
 class Master:
@@ -126,6 +133,19 @@ class Master:
     @property
     def level(self) -> Level:
         return self.ladder.level
+
+    def attach(self, stored: Checkpoint) -> None:
+        """Go on from the checkpoint if there is one, and have each step stored in it."""
+        if stored.exists:
+            parts = stored.load()
+            self.ladder.resume(parts, stored.extras["ladder"])
+            self.N, self.epsilon, self.Delta = stored.extras["master"]
+        self.record.after_step = lambda: stored.save(
+            self.level.problem,
+            self.record.history,
+            ladder=self.ladder.progress(),
+            master=[self.N, self.epsilon, self.Delta],
+        )
 
     def run(self, descent: Descent, limit: int) -> Outcome:
         try:
@@ -229,9 +249,8 @@ class Master:
     def _enter_level(self) -> None:
         least = self.level.calibrate(self._least)
         self._least, self._decreases, self._patience = least, [], 0
-        if self.rules.N_star:
-            least = self.rules.N_star(self.level.h)
-        least = max(int(np.ceil(self.rules.C1 * least)), 1)
+        wanted = self.rules.N_star(self.level.h) if self.rules.N_star else least
+        least = max(int(np.ceil(self.rules.C1 * wanted)), 1)
         self.N = max(self.N, least) if self.model == 4 else least  # model 4 never lowers N
         self.level.use(self.N)
         if self.model == 1:
@@ -268,7 +287,7 @@ class Master:
         )
 
     def _outcome(self, failure: str | None) -> Outcome:
-        """Solve state and adjoint in full, so that the cost and the optimality are the control's."""
+        """Solve state and adjoint in full, so that cost and optimality are the control's."""
         with self.record.timed("final solve"):
             objective = self.level.exact()
             cost, error = objective.move(objective.x), objective.optimality(objective.gradient())
