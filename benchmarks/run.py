@@ -22,12 +22,14 @@ def table(header, rows):
 
 
 @functools.cache
-def trial(solver, dim, n, ranks=1):
-    return launch("trial.py", solver, dim, n, ranks=ranks)
+def trial(solver, dim, n, ranks):
+    """In 2D the better of two runs, since the cost of fresh memory varies much."""
+    runs = [launch("trial.py", solver, dim, n, ranks=ranks) for _ in range(2 if dim == 2 else 1)]
+    return min(runs, key=lambda figures: figures["seconds"])
 
 
 def spent(figures):
-    return f"{figures['seconds']:.1f} s, {figures['gib']:.2f} GiB"
+    return f"{figures['seconds']:.3g} s, {figures['gib']:.2f} GiB"
 
 
 def contest(cases):
@@ -57,8 +59,10 @@ def plane():
 
 
 def solid():
-    contest([("default", 3, 40, 2, ["minres-amg"]), ("fetidp", 3, 24, 1, ["mumps"])])
-    contest([("default", 3, 24, 1, ["minres-amg"])])
+    amg = ["minres-amg"]
+    contest(
+        [("default", 3, 40, 2, amg), ("default", 3, 24, 1, amg), ("fetidp", 3, 24, 1, ["mumps"])]
+    )
 
 
 def growth():
@@ -67,14 +71,14 @@ def growth():
     sides, figure = (32, 64, 162, 256, 512), Figure(figsize=(8, 3.2), layout="constrained")
     for axes, key, label in zip(figure.subplots(1, 2), ("seconds", "gib"), ("seconds", "GiB")):
         for solver, name in zip(("default", *BASELINES), ("fetiocp", "MUMPS", "MINRES with AMG")):
-            values = [trial(solver, 2, n)[key] for n in sides]
+            values = [trial(solver, 2, n, 1)[key] for n in sides]
             axes.loglog([4 * (n + 1) ** 2 for n in sides], values, "o-", label=name)
         axes.set(xlabel="unknowns of state and adjoint", ylabel=label)
     axes.legend()
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/scaling.png", dpi=100)
     contest(("default", 2, n, 1, BASELINES) for n in sides[:-1])
-    small, large = trial("default", 2, 162), trial("default", 2, 512)
+    small, large = (trial("default", 2, n, 1) for n in (162, 512))
     time_ratio, memory_ratio = (large[key] / small[key] for key in ("seconds", "gib"))
     print(f"Ten times the unknowns: {time_ratio:.1f} x the time, {memory_ratio:.1f} x the memory.")
     print("The plot is output/scaling.png.\n")
@@ -108,7 +112,8 @@ def small():
 
 
 def adjoint():
-    theirs, ours = launch("rival.py", 256, python=rival.environment()), trial("default", 2, 256)
+    theirs = launch("rival.py", 256, python=rival.environment())
+    ours = trial("default", 2, 256, 1)
     print(
         f"n = 256: dolfinx-adjoint takes {theirs['seconds']:.1f} s for {theirs['iterations']} "
         f"evaluations, and its cost is off by {theirs['cost'] / ours['cost'] - 1:.0e}. We take "
@@ -119,9 +124,9 @@ def adjoint():
 def bddc():
     def iterations(kind, count):
         try:
-            figures = launch("bddc.py", kind, 32, ranks=count, seconds=30)
+            figures = launch("bddc.py", kind, 32, ranks=count, seconds=15)
         except subprocess.SubprocessError:
-            return "no answer in 30 s"
+            return "no answer in 15 s"
         return figures.get("failure") or f"{figures['iterations']} (cost {figures['cost']:.10f})"
 
     rows = ([n, *(iterations(kind, n) for kind in ("ours", "bddc", "fetidp"))] for n in (2, 4))
