@@ -69,5 +69,6 @@ if __name__ == "__main__":
         figures = ours(n) if kind == "ours" else petsc(kind, n)
     except PETSc.Error as error:
         figures = {"failure": str(error).splitlines()[-1]}
+        print(figures["failure"], file=sys.stderr, flush=True)  # other ranks may hang
     if COMM.rank == 0:
         print(json.dumps(figures))

@@ -74,7 +74,9 @@ def test_gauss_seidel_really_stops_after_n_sweeps():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    "solver", [oc.Schwarz((2, 2), layers=1), oc.FETIDP((3, 3)), "krylov"], ids=str
+    "solver",
+    [oc.Schwarz((2, 2), layers=1), oc.FETIDP((3, 3)), "krylov"],
+    ids=lambda s: type(s).__name__,
 )
 def test_more_iterations_leave_less_error(solver):
     domain = unit("triangle", 18)
