@@ -2,11 +2,13 @@
 
 import fetiocp as oc
 
+import baselines
 import numpy as np
 import pytest
 import ufl
 from cases import fields, unit
 from dolfinx import fem
+from elasticity import graded, unit_domain, volume_control
 from ufl import dx, grad, inner
 
 
@@ -34,3 +36,22 @@ def test_the_coefficient_and_the_target_share_their_data(source, rule):
     hessian += 0.01 * dense(ufl.TrialFunction(U) * ufl.TestFunction(U) * dx)
     best = np.linalg.solve(hessian, S.T @ fem.assemble_vector(fem.form(f * v * dx)).array[free])
     np.testing.assert_allclose(u.x.array, best, atol=1e-10 * abs(best).max(), rtol=0)
+
+
+def test_a_graded_body_has_the_optimum_of_the_hand_written_solver():
+    domain = unit_domain(2, 6)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    _, y, q = baselines.mumps(domain.mesh, graded(x), 0.4 * x, 0.1)()
+    result = oc.solve(volume_control(domain, young=graded), oc.Direct())
+    assert result.cost == pytest.approx(baselines.cost(y, q, 0.4 * x), rel=1e-12)
+
+
+def test_the_adjoint_form_is_right_under_the_plain_compiler():
+    domain = unit_domain(2, 6)
+    problem = volume_control(domain, young=graded)
+    oc.solve(problem, oc.Direct())
+    for owner in problem, problem.on(oc.decompose(domain, 1).submesh(0)):
+        residual = fem.assemble_vector(fem.form(owner.adjoint_form)).array
+        for bc in owner.bcs:
+            residual[bc.dof_indices()[0]] = 0
+        assert abs(residual).max() < 1e-12

@@ -110,6 +110,18 @@ def _with_cheapest_rule(integral: ufl.Integral) -> ufl.Integral:
     return integral
 
 
+def for_users(form: ufl.Form) -> ufl.Form:
+    """Trade exact one-point rules for finer ones, as `fem.form` lacks the repair in compiler.py."""
+
+    def safe(integral: ufl.Integral) -> ufl.Integral:
+        finer = integral.reconstruct(metadata={"quadrature_degree": 2})
+        one_point = integral.metadata() in ({"quadrature_degree": 0}, {"quadrature_degree": 1})
+        exact = _with_cheapest_rule(finer).metadata()["quadrature_degree"] < 2
+        return finer if one_point and exact else integral
+
+    return ufl.Form([safe(integral) for integral in form.integrals()])
+
+
 def _is_polynomial(integrand: ufl.core.expr.Expr) -> bool:
     for node in unique_pre_traversal(integrand):
         if node._ufl_is_terminal_ or isinstance(node, _POLYNOMIAL):

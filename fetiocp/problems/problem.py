@@ -12,7 +12,7 @@ from fetiocp.problems import checks
 from fetiocp.problems.assembler import Assembler
 from fetiocp.problems.dirichlet import DirichletControl, footprints
 from fetiocp.problems.functional import ReducedFunctional
-from fetiocp.problems.integrals import depends_on
+from fetiocp.problems.integrals import depends_on, for_users
 from fetiocp.problems.kernels import assign
 from fetiocp.problems.lagrangian import Lagrangian
 from fetiocp.problems.limits import limits_of
@@ -71,7 +71,7 @@ class Problem:
     @property
     def adjoint_form(self) -> ufl.Form:
         """The adjoint equation, as a residual in `adjoint` with one test function."""
-        return self._system.lagrangian.gradient[STATE].ufl_form
+        return for_users(self._system.lagrangian.gradient[STATE].ufl_form)
 
     def reduced(self) -> ReducedFunctional:
         """The cost as a function of the control alone, for today's data. Collective."""

@@ -13,7 +13,7 @@ from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.linalg.exchange import unrolled
 from fetiocp.parallel import Indices
-from fetiocp.problems.integrals import region_ids
+from fetiocp.problems.integrals import for_users, region_ids
 from fetiocp.problems.system import System
 
 
@@ -125,7 +125,7 @@ def restrict(system: System, submesh: Any, many: bool) -> LocalProblem:
                     subdomain_data=submesh.regions[kind],
                 )
             )
-        return ufl.Form(integrals)
+        return for_users(ufl.Form(integrals))
 
     state = system.fields[STATE]
     marks, data = la.vector(state.x.index_map, state.x.block_size), state.copy()
