@@ -32,7 +32,7 @@ def environment():
                 (PLACE / "lib" / library.name).symlink_to(library)
         install = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
         subprocess.run([*install, "--no-deps", *ALONE], check=True)
-        subprocess.run([*install, *HELPERS], check=True)
+        subprocess.run([*install, "--no-warn-conflicts", *HELPERS], check=True)
         stamp.touch()
     return str(python)
 
