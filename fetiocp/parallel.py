@@ -72,6 +72,11 @@ def norm(comm: MPI.Comm, a: Array) -> float:
     return float(np.sqrt(dot(comm, a, a)))
 
 
+def induced_norm(comm: MPI.Comm, a: Array, image: Array) -> float:
+    """The norm of `a` in a semidefinite operator, given its `image` under that operator."""
+    return float(np.sqrt(max(dot(comm, a, image), 0.0)))
+
+
 def offsets(comm: MPI.Comm, count: int) -> Indices:
     """Where each rank's share starts when ranks hold `count` items each, then the total."""
     return np.concatenate([[0], np.cumsum(comm.allgather(int(count)))]).astype(np.int64)

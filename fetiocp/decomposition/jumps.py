@@ -15,7 +15,7 @@ from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import reciprocal
 from fetiocp.linalg.cg import Until, chebyshev, conjugate_gradients
 from fetiocp.linalg.exchange import Scatter, unrolled
-from fetiocp.parallel import Array, Indices, Mask, dot, offsets, together
+from fetiocp.parallel import Array, Indices, Mask, induced_norm, offsets, together
 from fetiocp.problems.kernels import release_forms
 from fetiocp.problems.layout import assemble_matrix
 
@@ -92,7 +92,7 @@ class Jumps:
         return self.length(self.jump(torn))
 
     def length(self, values: Array) -> float:
-        return float(np.sqrt(max(dot(self.comm, values, self._mass @ values), 0.0)))
+        return induced_norm(self.comm, values, self._mass @ values)
 
     def balanced(self, torn: Array) -> Array:
         """The part on the interface whose copies sum to zero."""

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fetiocp.linalg.exchange import Post, Scatter, starts, unrolled
-from fetiocp.parallel import Array, Indices, Mask
+from fetiocp.parallel import Array, Indices, Mask, offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Globs:
         free = scale.reshape(-1, width)[shared] != 0
         live, subdomain = free.any(axis=1), nodes.subdomain_of(shared)
         numbers = nodes.numbers[shared]
-        bounds = starts(np.array(comm.allgather(nodes.scatter.owned)))
+        bounds = offsets(comm, nodes.scatter.owned)
         share = Scatter.to_numbers(comm, bounds, numbers).share
         multiplicity = share(live.astype(np.int64))
         signature = share(_scrambled(nodes.names[subdomain]) * live)

@@ -63,8 +63,9 @@ class Interface:
         self._coarse_sizes = np.bincount(subdomain, primal_size, count).astype(np.int64)
         self.coarse_entries = int(_triangle(self._coarse_sizes).sum())
 
-        width = max(globs.reflectors.shape[1] for globs in self._globs)
-        padded = [np.pad(v, ((0, 0), (0, width - v.shape[1]))) for v in self._reflectors()]
+        reflectors = [globs.reflectors for globs in self._globs]
+        width = max(v.shape[1] for v in reflectors)
+        padded = [np.pad(v, ((0, 0), (0, width - v.shape[1]))) for v in reflectors]
         self.for_kernel: dict[str, Any] = {
             "first_glob": np.searchsorted(subdomain, np.arange(count + 1)).astype(np.int32),
             "size": size.astype(np.int32),
@@ -75,9 +76,6 @@ class Interface:
             "reflector_count": width,
             "sum_offset": starts(_triangle(self.sizes))[glob],
         }
-
-    def _reflectors(self) -> list[Array]:
-        return [globs.reflectors for globs in self._globs]
 
     def transform(self, flat: Array, back: bool = False) -> None:
         """Change a flat vector, in place, to the basis with averages, or back."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from fetiocp.linalg.cg import NegativeCurvature, Operator
-from fetiocp.parallel import Array, Indices, dot
+from fetiocp.parallel import Array, Indices, dot, induced_norm
 
 _WORST_CONDITION = 1e12
 
@@ -117,7 +117,7 @@ def descend(quadratic: Quadratic, gradient: Array, memory: float = 0.0) -> Itera
             return
         x, gradient = x + step, gradient + change
         direction = quadratic.riesz(gradient)
-        size = np.sqrt(max(dot(quadratic.comm, gradient, direction), 0.0)) / first
+        size = induced_norm(quadratic.comm, gradient, direction) / first
         yield Step(x, decrease, quadratic.agreed(size), parts)
 
 

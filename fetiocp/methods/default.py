@@ -46,7 +46,7 @@ def default_method(problem: Problem | TransientProblem) -> Method:
     system = problem._system
     if isinstance(problem, TransientProblem):
         scheme = problem._stepper.scheme
-        if not scheme.quadratic or scheme.tracks or any(c.given for c in system.limits.values()):
+        if not scheme.quadratic or scheme.tracks or system.limited:
             return Reduced()
         # CG is the cheapest where it converges at all, and windows win on ill-posed problems.
         return InTurn(Reduced(max_iterations=100), TimeWindows(min(16, problem.steps)))
@@ -54,7 +54,7 @@ def default_method(problem: Problem | TransientProblem) -> Method:
     size = dofs.index_map.size_global * dofs.index_map_bs
     if size < _SMALL or system.lagrangian.mesh.topology.dim == 1 or obstacle(system):
         return Direct()
-    if not system.quadratic or any(limits.given for limits in system.limits.values()):
+    if not system.quadratic or system.limited:
         return FETIDP()
     if system.lagrangian.mesh.topology.dim == 3 and size > _LARGE:
         multigrid = Multigrid(max_iterations=150)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix
 from fetiocp.methods.torn_problem import TornSystem
-from fetiocp.parallel import Array, Mask, dot
+from fetiocp.parallel import Array, Mask, dot, induced_norm
 from fetiocp.problems.reduction import Reduction
 from fetiocp.problems.support import scattered_values
 
@@ -66,7 +66,7 @@ class InnerProblem(Reduction):
     def optimality(self, gradient: Array) -> float:
         violation = self.nonsmooth.violation(self.x, gradient)
         solved = self.precondition(violation, np.ones(len(violation), bool))
-        return float(np.sqrt(max(dot(self.comm, violation, solved), 0.0))) / self.unit
+        return induced_norm(self.comm, violation, solved) / self.unit
 
     def probe(self) -> Array:
         whole = self.system.whole

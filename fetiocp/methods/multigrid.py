@@ -44,7 +44,7 @@ class Multigrid(Method):
         system = problem._system
         if reason := obstacle(system):
             raise Unsuited(reason)
-        if not system.quadratic or any(limits.given for limits in system.limits.values()):
+        if not system.quadratic or system.limited:
             raise Unsuited("the problem is nonlinear, or has bounds or an L1 term")
         solvers, solver, kkt = workspace(problem, (Multigrid,), lambda: _build(problem))
         objective = Reduction(system, *solvers)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, plainly_convex
 from fetiocp.linalg.maps import Side, linear_map
-from fetiocp.parallel import Array, Mask, dot
+from fetiocp.parallel import Array, Mask, dot, induced_norm
 from fetiocp.problems.assembler import NotFinite, finite
 from fetiocp.problems.controls import Nonsmooth
 from fetiocp.problems.objective import Objective
@@ -212,7 +212,7 @@ class Sweeps(Objective):
 
     def _length(self, gradient: Array) -> float:
         solved = self._metric.solve(self.rows(gradient)).ravel()
-        return float(np.sqrt(max(dot(self.comm, gradient, solved), 0.0)))
+        return induced_norm(self.comm, gradient, solved)
 
     def _following(self, k: int, state: Array) -> Array:
         return (

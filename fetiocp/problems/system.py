@@ -45,6 +45,7 @@ class System:
         self.linear_state, self.quadratic = lagrangian.linear_state, lagrangian.quadratic
         self.bcs = [bc for bc in bcs if isinstance(bc, fem.DirichletBC)]
         self.limits = dict(zip(lagrangian.controls, limits, strict=True))
+        self.limited = any(each.given for each in limits)  # by bounds or an L1 term
         self._fixed = taken = fixed_dofs(self.fields[STATE], self.bcs)
         self.objective: Callable[[], Any] = lambda: None  # the latest `Reduction`, while it lives
         self.traces: list[tuple[int, Trace]] = []
@@ -73,7 +74,7 @@ class System:
                 "Check the coefficient that multiplies it."
             )
         self.packing, x = Packing(self.free), self.values()
-        if not any(limits.given for limits in self.limits.values()):
+        if not self.limited:
             none = (np.broadcast_to(value, self.packing.size) for value in (-np.inf, np.inf, 0.0))
             self.nonsmooth = Nonsmooth(self.comm, *none)
             return x
@@ -130,7 +131,7 @@ class System:
 
     def violations(self, x: Fields, residuals: Fields) -> Fields:
         """What is left of the controls' residuals by their bounds and their L1 term."""
-        if not any(limits.given for limits in self.limits.values()):
+        if not self.limited:
             return {}
         join = self.packing.join
         return self.packing.split(self.nonsmooth.violation(join(x), join(residuals)))

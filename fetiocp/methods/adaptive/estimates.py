@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from fetiocp.decomposition.partition import owned_cells
 from fetiocp.linalg.blocks import ADJOINT, STATE, Fields
 from fetiocp.linalg.exchange import Scatter, unrolled
 from fetiocp.linalg.scaling import equilibration
@@ -93,7 +94,7 @@ def compared(coarse: Level, fine: Level, wanted: float) -> Comparison:
 def _on_cells(level: Level, shares: Fields) -> Array:
     """Share out each dof's value among the cells around it."""
     mesh = level.domain.mesh
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    count = owned_cells(mesh)
     values = np.zeros(count)
     for i, share in shares.items():
         dofmap = level.problem._system.fields[i].function_space.dofmap
@@ -106,9 +107,8 @@ def _on_cells(level: Level, shares: Fields) -> Array:
 
 
 def _on_parents(coarse: Domain, fine: Domain, values: Array) -> Array:
-    comm, dim = coarse.mesh.comm, coarse.mesh.topology.dim
+    comm, count = coarse.mesh.comm, owned_cells(coarse.mesh)
     numbers, parents = (fem.Function(fem.functionspace(d.mesh, ("DG", 0))) for d in (coarse, fine))
-    count = coarse.mesh.topology.index_map(dim).size_local
     bounds, labels = offsets(comm, count), np.zeros(count)
     labels[numbers.function_space.dofmap.list[:count, 0]] = bounds[comm.rank] + np.arange(count)
     assign(numbers, labels)

@@ -35,7 +35,7 @@ def built(
             "build returned a problem on some other mesh than the one it was given. "
             "Make its spaces on `domain.mesh`, where `domain` is its argument."
         )
-    if any(limits.given for limits in problem._system.limits.values()):
+    if problem._system.limited:
         raise InputError(
             "solve_adaptive does not take bounds or sparsity. Use solve on meshes from "
             "domain.refine(), and compare their costs."

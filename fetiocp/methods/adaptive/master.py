@@ -20,7 +20,7 @@ from fetiocp.methods.method import Outcome
 from fetiocp.methods.newton import negative_curvature
 from fetiocp.methods.solve import finished, guarded
 from fetiocp.options import choice, count, positive
-from fetiocp.parallel import dot
+from fetiocp.parallel import induced_norm
 from fetiocp.problems.problem import Problem
 from fetiocp.results.checkpoint import Checkpoint
 from fetiocp.results.record import Record
@@ -227,7 +227,7 @@ class Master:
 
     def _gradient_norm(self) -> float:
         objective, gradient = self.level.objective, self.level.gradient
-        return float(np.sqrt(max(dot(objective.comm, gradient, objective.riesz(gradient)), 0.0)))
+        return induced_norm(objective.comm, gradient, objective.riesz(gradient))
 
     def _best_cost(self) -> float:
         return self.level.cost - min(tail(self._decreases), sum(self._decreases[-8:]))
