@@ -152,9 +152,17 @@ def ranks():
     table((*header, "seconds", "coarse factorization", "coarse solves"), map(row, (1, 2, 8)))
 
 
-def robustness():
-    subprocess.run([sys.executable, HERE / "robustness.py"], check=True)
+def script(name):
+    subprocess.run([sys.executable, HERE / name], check=True)
     print()
+
+
+def robustness():
+    script("robustness.py")
+
+
+def fits():
+    script("fits.py")
 
 
 def small():
@@ -200,7 +208,7 @@ def bddc():
 
 
 def main():
-    every = everyday, transient, plane, solid, growth, ranks, robustness, small, adjoint, bddc
+    every = everyday, transient, fits, plane, solid, growth, ranks, robustness, small, adjoint, bddc
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=list(parts), help="by default, all")

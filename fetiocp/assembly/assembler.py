@@ -1,12 +1,11 @@
 """Assembles the second derivatives in a layout, again only where their data have changed."""
 
 import functools
-from collections.abc import Sequence
 
 import scipy.sparse as sp
 
 from fetiocp.assembly.blocks import Block
-from fetiocp.assembly.conditions import Trace
+from fetiocp.assembly.conditions import Conditions
 from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.integrals import depends_on
 from fetiocp.assembly.lagrangian import Lagrangian
@@ -17,16 +16,18 @@ from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix
 class Assembler:
     """A block that has not changed is returned as the same object, so solvers can tell.
 
-    `traces` are the Dirichlet controls, which need the undecomposed layout.
+    With `conditions`, the Hessian is of a state whose fixed dofs follow the controls.
     """
 
     def __init__(
-        self, lagrangian: Lagrangian, layout: Layout, traces: Sequence[Trace] = ()
+        self, lagrangian: Lagrangian, layout: Layout, conditions: Conditions | None = None
     ) -> None:
-        self._lagrangian, self.layout, self._traces = lagrangian, layout, traces
+        self._lagrangian, self.layout = lagrangian, layout
+        self._traces = conditions.traces if conditions else []
+        self._curved = [each for each in conditions.fitted if each.curvature] if conditions else []
         self.scatters = {i: layout.copies(stack).scatter for i, stack in lagrangian.fields.items()}
         self._blocks: dict[Derivative, Block] = {}
-        self._hessian: tuple[BlockMatrix, BlockMatrix] | None = None
+        self._hessian: tuple[list[sp.csr_array], BlockMatrix] | None = None
 
     def block(self, derivative: Derivative) -> sp.csr_array:
         """This rank's matrix of any second derivative, at the current values. Collective."""
@@ -35,21 +36,34 @@ class Assembler:
             self._blocks[derivative] = Block(derivative, self.layout, varies)
         return self._blocks[derivative].matrix()
 
-    def hessian(self) -> BlockMatrix:
-        blocks = {key: self.block(each) for key, each in self._lagrangian.hessian.items()}
-        matrix = BlockMatrix(blocks, self.scatters, self._lagrangian.components)
-        if self._hessian is None or not matrix.same_as(self._hessian[0]):
-            self._hessian = (matrix, functools.reduce(_with_trace, self._traces, matrix))
+    def hessian(self, exact: bool = True) -> BlockMatrix:
+        """Unless it is to be `exact`, the adjoint must be zero, and conditions count as affine."""
+        lagrangian = self._lagrangian
+        wanted = lagrangian.hessian if exact else lagrangian.without_adjoint
+        blocks = {key: self.block(each) for key, each in wanted.items()}
+        slopes = [trace.matrix(self.layout) for trace in self._traces]
+        bends = self._bends() if exact else []
+        parts = [*blocks.values(), *slopes, *(block for bend in bends for block in bend.values())]
+        if self._hessian is None or [*map(id, parts)] != [*map(id, self._hessian[0])]:
+            self._hessian, matrix = None, BlockMatrix(blocks, self.scatters, lagrangian.components)
+            for trace, E in zip(self._traces, slopes):
+                matrix = _with_trace(matrix, trace.control, E)
+            self._hessian = parts, functools.reduce(BlockMatrix.plus, bends, matrix)
         return self._hessian[1]
+
+    def _bends(self) -> list[dict[tuple[int, int], sp.csr_array]]:
+        """The second derivatives of the Dirichlet values, weighted by the reactions there."""
+        for value in self._curved:
+            value.weigh(self._lagrangian.gradient[STATE].vector())
+        return [{key: self.block(d) for key, d in each.curvature.items()} for each in self._curved]
 
     def operator(self) -> sp.csr_array:
         """The derivative of F with respect to the state."""
         return self.block(self._lagrangian.hessian[ADJOINT, STATE])
 
 
-def _with_trace(matrix: BlockMatrix, trace: Trace) -> BlockMatrix:
+def _with_trace(matrix: BlockMatrix, i: int, E: sp.csr_array) -> BlockMatrix:
     """The Hessian once the state is `y + E u`: control i takes on the state's rows and columns."""
-    i, E = trace.control, trace.matrix
     rows = {j: E.T @ b for j in matrix.scatters if (b := matrix.local(STATE, j)) is not None}
     additions = {
         (max(i, j), min(i, j)): row if i > j else row.T for j, row in rows.items() if j != i

@@ -1,18 +1,32 @@
-"""The steps in time, and the `Constant`s that change with them."""
+"""The steps in time, and the data that change with them."""
+
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
-from fetiocp.assembly.data import condition_inputs
-from fetiocp.assembly.integrals import Reader
+from fetiocp.assembly.data import condition_inputs, storage
+from fetiocp.assembly.integrals import Reader, depends_on
 from fetiocp.parallel import Array
 
 SCHEMES = "implicit-euler", "crank-nicolson", "bdf2"
 
 
+class Signal(Protocol):
+    """Sets its `terminals`, which are in the forms, to their values in the step with index k."""
+
+    terminals: list[Expr]
+
+    def set(self, k: int) -> None: ...
+
+
 class Clock:
     """`times` are the ends of the steps.
+
+    The `terminals` of each of the `data` are its value in this step, and in the two before.
 
     Attributes:
         time: At the end of the step. It is the user's, or None.
@@ -22,9 +36,18 @@ class Clock:
         weight, weights: Of the running cost, in this step and in each.
         new, older: BDF2's factors of the last change of the state, and of the one before.
         kinds: A number for each step, which is the same where its equation's factors are.
+        signals: All that follows the clock besides.
     """
 
-    def __init__(self, mesh: Mesh, times: Array, scheme: str, time: fem.Constant | None) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        times: Array,
+        scheme: str,
+        time: fem.Constant | None,
+        data: Sequence[Signal] = (),
+    ) -> None:
+        self._data, self.signals = data, list(data)
         self.times, self.steps, self.scheme, self.time = times, len(times), scheme, time
         self.horizon, lengths = float(times[-1]), _evened(np.diff(times, prepend=0.0))
         self.is_even = bool(np.all(lengths == lengths[0]))
@@ -50,6 +73,18 @@ class Clock:
         if self.time is not None:
             for lag, time in enumerate((self.time, self.old_time, self.older_time)):
                 time.value = self.times[k - lag] if k >= lag else 0.0
+        for signal in self.signals:
+            signal.set(k)
+
+    def earlier(self, lag: int) -> dict[Expr, Expr]:
+        """What stands in a form for the time and for the data, `lag` steps before."""
+        times = [] if self.time is None else [[self.time, self.old_time, self.older_time]]
+        return {each[0]: each[lag] for each in (*times, *(data.terminals for data in self._data))}
+
+    @property
+    def written(self) -> list[Array]:
+        """The user's arrays that `set` writes."""
+        return list(map(storage, self.earlier(0)))
 
     def drives(self, *forms: Reader | None) -> bool:
         """Whether any of the forms changes from step to step."""
@@ -57,12 +92,12 @@ class Clock:
         return _hold(forms, changing) or self.times_drive(*forms)
 
     def times_drive(self, *forms: Reader | None) -> bool:
-        """Whether any of the forms holds the time itself."""
-        return _hold(forms, [self.time, self.old_time, self.older_time])
+        """Whether any of the forms holds the time itself, or data that follow it."""
+        signals = [each for signal in self.signals for each in signal.terminals]
+        return _hold(forms, [self.time, self.old_time, self.older_time, *signals])
 
     def moves(self, bc: fem.DirichletBC) -> bool:
-        clock = [] if self.time is None else [self.time.value]
-        return any(np.may_share_memory(a, b) for a in condition_inputs(bc) for b in clock)
+        return any(np.may_share_memory(a, b) for a in condition_inputs(bc) for b in self.written)
 
     def ripple(self) -> Array:
         """A value for each step, with slow and fast waves."""
@@ -70,9 +105,8 @@ class Clock:
         return 1 + 0.7 * np.sin(5 * phase) + 0.3 * np.sin(41 * phase)
 
 
-def _hold(forms: tuple[Reader | None, ...], wanted: list[fem.Constant | None]) -> bool:
-    constants = [c for form in forms if form is not None for c in form.constants()]
-    return any(c is own for c in constants for own in wanted)
+def _hold(forms: tuple[Reader | None, ...], wanted: Sequence[Expr | None]) -> bool:
+    return any(depends_on(form, wanted) for form in forms)
 
 
 def _evened(lengths: Array) -> Array:

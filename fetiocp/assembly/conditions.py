@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -10,10 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from basix import compute_interpolation_operator
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from fetiocp.assembly.continuity import Part, cell_dofs, cleaned, nodes_at
 from fetiocp.assembly.fields import Stack
 from fetiocp.assembly.layout import Layout
+from fetiocp.assembly.points.interpolant import Interpolant, variables_in
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import STATE, Fields
 from fetiocp.linalg.exchange import Scatter
@@ -23,11 +26,15 @@ from fetiocp.parallel import Array, Indices, Mask, anywhere
 
 @dataclass(frozen=True, eq=False)
 class Imposed:
-    """An ordinary condition on the state with this index. `name` is its place in `bcs`."""
+    """An ordinary condition on the state with this index. `name` is its place in `bcs`.
+
+    If its value holds parameters, `expression` is that value in the fields' twins.
+    """
 
     state: int
     bc: fem.DirichletBC
     name: str
+    expression: Expr | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +51,9 @@ class Conditions:
 
     Attributes:
         unset: Marks the owned dofs that none sets.
+        steered: The traces of the Dirichlet controls.
+        fitted: The values that hold parameters.
+        traces: The derivatives of both in the controls.
     """
 
     def __init__(
@@ -51,12 +61,24 @@ class Conditions:
     ) -> None:
         self._states = states = fields[STATE]
         self.imposed, self.bcs = imposed, [condition.bc for condition in imposed]
-        self._find_fixed()
+        turns = self._find_fixed()
         taken = self._fixed
-        self.traces: list[Trace] = []
+        self.steered: list[Trace] = []
         for condition in steered:
-            self.traces.append(Trace(condition, states, fields[condition.control], taken))
-            taken = taken | self.traces[-1].dofs
+            self.steered.append(Trace(condition, states, fields[condition.control], taken))
+            taken = taken | self.steered[-1].dofs
+        controls = {i: stack for i, stack in fields.items() if stack.is_parameter}
+        self.fitted = [
+            Interpolant(states, *variable, turns == turn, controls, to_leaders=True)
+            for turn, condition in enumerate(imposed)
+            if condition.expression is not None
+            for variable in variables_in(states, _part_of(condition), condition.expression)
+        ]
+        self.traces: list[Trace | ParameterTrace] = [*self.steered]
+        self.traces += [
+            ParameterTrace(each, i, states) for each in self.fitted for i in each.controls
+        ]
+        self.affine = all(each.affine for each in self.fitted)
         self.unset = ~taken
         self._data = np.zeros(states.size)
 
@@ -64,7 +86,7 @@ class Conditions:
         """Take in the values of the ordinary conditions."""
         states = self._states
         arrays = [np.zeros(len(function.x.array)) for function in states.functions]
-        for condition in self.imposed:
+        for condition in (each for each in self.imposed if each.expression is None):
             refresh(condition.bc)
             condition.bc.set(arrays[condition.state])
             if anywhere(states.comm, ~np.isfinite(arrays[condition.state])):
@@ -78,17 +100,27 @@ class Conditions:
         self._data = data
 
     def applied(self, x: Fields) -> Array:
-        """The state of x, with the Dirichlet data and the Dirichlet controls in place."""
+        """The state of x, with the Dirichlet data and the Dirichlet controls in place.
+
+        Parameters in the data are set to those of x.
+        """
         state = np.where(self._fixed, self._data, x[STATE])
-        for trace in self.traces:
+        for value in self.fitted:
+            for i, parameter in value.controls.items():
+                parameter.assign(x[i])
+            state = np.where(value.dofs, value.values(), state)
+        for trace in self.steered:
             state = np.where(trace.dofs, trace(x[trace.control]), state)
         return state
 
-    def traces_of(self, control: int) -> list["Trace"]:
+    def traces_of(self, control: int) -> list["Trace | ParameterTrace"]:
         return [trace for trace in self.traces if trace.control == control]
 
-    def _find_fixed(self) -> None:
-        """Mark the dofs that any rank's copy of a condition fixes, and those tied to them."""
+    def _find_fixed(self) -> Indices:
+        """Mark the dofs that any rank's copy of a condition fixes, and those tied to them.
+
+        Return for each owned dof the index of the condition whose value counts there, or -1.
+        """
         states, comm = self._states, self._states.comm
         turns = [np.full(len(numbers), -1) for numbers in states.numbers]
         for turn, condition in enumerate(self.imposed):
@@ -108,6 +140,38 @@ class Conditions:
             self._to_leaders = Scatter.to_numbers(comm, states.bounds, leaders[decides])
             reached = self._to_leaders.collect(np.ones(len(self._deciding))) > 0
             self._fixed = reached | states.ties.followers
+            counts = self._to_leaders.spread(~states.ties.followers)
+            last[np.setdiff1d(fixed, self._deciding[counts])] = -1
+        return last
+
+
+def _part_of(condition: Imposed) -> Part:
+    return Part(condition.state, tuple(condition.bc.function_space.component()))
+
+
+class ParameterTrace:
+    """The derivative E of a Dirichlet value in one of its parameters, where those now stand."""
+
+    def __init__(self, value: Interpolant, control: int, states: Stack) -> None:
+        self._value, self.control, self._states = value, control, states
+        self._parameter = value.controls[control]
+        self._known: WeakKeyDictionary[Layout, tuple[object, sp.csr_array]] = WeakKeyDictionary()
+
+    def matrix(self, layout: Layout) -> sp.csr_array:
+        """E on the layout's copies. It is the same object until it changes."""
+        slope, parameter = self._value.slope(self.control), self._parameter
+        if layout not in self._known or self._known[layout][0] is not slope:
+            rows, columns = layout.copies(self._states).scatter, layout.copies(parameter).scatter
+            units = np.eye(parameter.bounds[-1])[
+                :, slice(*parameter.bounds[parameter.comm.rank :][:2])
+            ]
+            dense = [rows.spread(self._value.tangent(self.control, unit)) for unit in units]
+            firsts = sp.eye_array(len(units), columns.copies)  # any copy of a parameter serves
+            self._known[layout] = slope, (sp.csr_array(np.transpose(dense)) @ firsts).tocsr()
+        return self._known[layout][1]
+
+    def transposed(self, load: Array) -> Array:
+        return self._value.transposed(self.control, load)
 
 
 class Trace:
@@ -144,9 +208,12 @@ class Trace:
         self._owned = sp.csr_array(entries, shape=(states.size, len(own)))
         self.reach = self._read.collect(np.ones(len(own))) > 0
 
+    def matrix(self, layout: Layout) -> sp.csr_array:
+        """E on the copies of a layout, which must be undecomposed."""
+        return self._matrix
+
     @functools.cached_property
-    def matrix(self) -> sp.csr_array:
-        """E on the copies of the undecomposed layout."""
+    def _matrix(self) -> sp.csr_array:
         (rows, columns, weights), copies = self._entries, Layout().copies(self._controls)
         shape = (self._height, copies.scatter.copies)
         return sp.csr_array((weights, (rows, copies.find(columns))), shape=shape)

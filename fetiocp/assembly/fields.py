@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -34,21 +35,48 @@ def ghost_scatter(comm: MPI.Comm, index_map: IndexMap, width: int = 1) -> Scatte
     return Scatter.to_numbers(comm, bounds, unrolled(global_numbers(index_map), width))
 
 
+def as_function(mesh: Mesh, constant: fem.Constant) -> fem.Function:
+    """A `Function` in the space of constants, with the same value and name. Collective."""
+    V = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), constant.ufl_shape))
+    function = fem.Function(V, name=getattr(constant, "name", None))
+    function.x.array[:] = constant.value.ravel()
+    return function
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """A user's `Function`, and its `twin` on the problem's mesh, which stands for it in forms.
 
-    The two are the same unless the `Function` is on a submesh.
+    The two are the same unless the `Function` is on a submesh. A *parameter* is a user's
+    `constant`, for which a `Function` in the space of constants stands.
     """
 
     function: fem.Function
     lifted: Lifted
     twin: fem.Function
+    constant: fem.Constant | None = None
 
     @classmethod
     def on(cls, mesh: Mesh, function: fem.Function) -> "Field":
         seen = lifted(function.function_space, mesh)
         return cls(function, seen, seen.twin(function))
+
+    @classmethod
+    def for_parameter(cls, mesh: Mesh, constant: fem.Constant) -> "Field":
+        function = as_function(mesh, constant)
+        return cls(function, lifted(function.function_space, mesh), function, constant)
+
+    def read(self) -> Array:
+        """A view of the owned dofs, as the user last set them."""
+        if self.constant is not None:
+            self.function.x.array[:] = self.constant.value.ravel()
+        return owned(self.function)
+
+    def write(self, values: Array) -> None:
+        """Set the owned dofs. Collective."""
+        assign(self.function, values)
+        if self.constant is not None:
+            self.constant.value = self.function.x.array.reshape(self.constant.ufl_shape)
 
     def like(self, name: str) -> "Field":
         """A new field in the same space."""
@@ -118,6 +146,10 @@ class Stack:
         return field.function
 
     @property
+    def is_parameter(self) -> bool:
+        return self.fields[0].constant is not None
+
+    @property
     def is_plain(self) -> bool:
         """Whether the vector and its copies are just those of one `Function`."""
         return len(self.fields) == 1 and self.ties is None and self.extras is None
@@ -173,9 +205,13 @@ class Stack:
         slopes = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
         return slopes + self.ties.passed_on(slopes) if self.ties else slopes
 
+    def split_derivatives(self, slopes: Array) -> Array:
+        """The derivatives in all fields' owned dofs, from those in the vector's entries."""
+        return slopes - self.ties.passed_on(slopes) if self.ties else slopes
+
     def values(self) -> Array:
-        return self.join([owned(function) for function in self.functions])
+        return self.join([field.read() for field in self.fields])
 
     def assign(self, values: Array) -> None:
-        for function, part in zip(self.functions, self.split(values)):
-            assign(function, part)
+        for field, part in zip(self.fields, self.split(values)):
+            field.write(part)

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from fetiocp.assembly.integrals import region_ids
 from fetiocp.assembly.rules import tells_constants_apart
+from fetiocp.compiler.conditionals import with_single_branches
 from fetiocp.meshes.regions import Regions
 from fetiocp.parallel import Indices
 
@@ -18,7 +19,7 @@ from fetiocp.parallel import Indices
 def for_users(form: ufl.Form, mesh: Mesh) -> ufl.Form:
     """A prepared form that any compiler gets right. The problem's own regions stay as they are."""
     integrals = [i.reconstruct(subdomain_data=i.subdomain_data().spare) for i in form.integrals()]
-    return with_rules_apart(ufl.Form(integrals), mesh)
+    return with_rules_apart(with_single_branches(ufl.Form(integrals)), mesh)
 
 
 def with_rules_apart(form: ufl.Form, mesh: Mesh) -> ufl.Form:

@@ -60,6 +60,7 @@ def prepared(
 
     DOLFINx takes one set of tags for each form, while derivatives mix the terms of several. And
     left alone, it would integrate a derivative by another rule than the form that it came from.
+    Sums over points need none of this, and are added afterwards.
     """
     regions: dict[str, Regions] = defaultdict(Regions)
     numbers: dict[tuple[str, int, int], int] = {}
@@ -107,8 +108,8 @@ def added(*forms: ufl.Form | None) -> Any:
     return ufl.Form(integrals) if integrals else None
 
 
-def depends_on(form: Reader | None, fields: list[fem.Function]) -> bool:
-    return form is not None and not set(fields).isdisjoint(form.coefficients())
+def depends_on(form: Reader | None, items: Sequence[fem.Function | fem.Constant]) -> bool:
+    return form is not None and not set(items).isdisjoint([*form.coefficients(), *form.constants()])
 
 
 def has_kinks(form: ufl.Form | None, fields: list[fem.Function]) -> bool:

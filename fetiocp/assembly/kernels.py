@@ -10,9 +10,12 @@ from dolfinx.fem.forms import CompiledForm
 from dolfinx.mesh import Mesh
 
 from fetiocp.assembly.integrals import Reader
-from fetiocp.assembly.loops import Attachment, Loop
+from fetiocp.assembly.loops import Attachment, Loop, Summed, Transposed
+from fetiocp.assembly.points.evaluation import Program, is_pointwise
+from fetiocp.assembly.points.loop import PointLoop
 from fetiocp.compat import release_forms
 from fetiocp.compiler import compile_forms
+from fetiocp.compiler.conditionals import with_single_branches
 from fetiocp.compiler.powers import with_products
 from fetiocp.parallel import Array, anywhere
 
@@ -20,16 +23,33 @@ from fetiocp.parallel import Array, anywhere
 def compile_all[K: Hashable](mesh: Mesh, forms: Mapping[K, ufl.Form | None]) -> dict[K, "Kernel"]:
     """Compile the prepared forms that are not None, as one module. Collective."""
     present = {key: form for key, form in forms.items() if form is not None}
-    if not present:
-        return {}
-    distinct = {form.signature(): form for form in present.values()}
-    compiled, module = compile_forms(mesh.comm, list(map(with_products, distinct.values())))
+    integrals = {key: _for_ffcx(form) for key, form in present.items()}
+    integrals = {key: form for key, form in integrals.items() if not form.empty()}
+    compiled: dict[K, CompiledForm] = {}
+    if distinct := {form.signature(): form for form in integrals.values()}:
+        rewritten = [with_products(with_single_branches(form)) for form in distinct.values()]
+        forms_in_c, module = compile_forms(mesh.comm, rewritten)
+        code = dict(zip(distinct, forms_in_c, strict=True))
+        for key, form in integrals.items():
+            compiled[key] = CompiledForm(form, code[form.signature()], module, "", np.float64)
+    kernels = {key: Kernel(mesh, form, compiled.get(key)) for key, form in present.items()}
     release_forms()
-    code = dict(zip(distinct, compiled, strict=True))
-    return {
-        key: Kernel(mesh, CompiledForm(form, code[form.signature()], module, "", np.float64))
-        for key, form in present.items()
-    }
+    return kernels
+
+
+def _has_long_rows(form: ufl.Form) -> bool:
+    return [argument.ufl_element().is_real for argument in form.arguments()] == [True, False]
+
+
+def _for_ffcx(form: ufl.Form) -> ufl.Form:
+    """A form's integrals without its sums over points, and transposed if it has long rows."""
+    integrals = form
+    if any(map(is_pointwise, form.integrals())):
+        integrals = ufl.Form([i for i in form.integrals() if not is_pointwise(i)])
+    if not _has_long_rows(form):
+        return integrals
+    swapped = {a: ufl.Argument(a.ufl_function_space(), 1 - a.number()) for a in form.arguments()}
+    return ufl.replace(integrals, swapped)
 
 
 def owned(function: fem.Function) -> Array:
@@ -46,9 +66,14 @@ def assign(function: fem.Function, values: Array | float) -> None:
 class Kernel:
     """A compiled form. It reads the current values of its `Function`s and `Constant`s."""
 
-    def __init__(self, mesh: Mesh, compiled: CompiledForm) -> None:
-        self._mesh, self._compiled, self.ufl_form = mesh, compiled, compiled.ufl_form
-        self.spaces = [argument.ufl_function_space() for argument in self.ufl_form.arguments()]
+    def __init__(self, mesh: Mesh, form: ufl.Form, compiled: CompiledForm | None) -> None:
+        """What is not `compiled` is the form's sums over points."""
+        self._mesh, self._compiled, self.ufl_form = mesh, compiled, form
+        self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self._sums = [
+            (integral.subdomain_data(), Program(integral.integrand()))
+            for integral in filter(is_pointwise, form.integrals())
+        ]
 
     def attach(
         self,
@@ -56,7 +81,13 @@ class Kernel:
         substitutes: Mapping[fem.Function, fem.Function] | None = None,
     ) -> Loop:
         """The form on other numberings of its spaces, and with some `Function`s replaced."""
-        return Attachment(self._mesh, self._compiled, spaces, substitutes or {}).loop()
+        loops: list[Loop] = [PointLoop(*each, spaces, substitutes) for each in self._sums]
+        if self._compiled and _has_long_rows(self.ufl_form):
+            swapped = Attachment(self._mesh, self._compiled, spaces[::-1], substitutes or {})
+            loops.append(Transposed([swapped.loop()]))
+        elif self._compiled:
+            loops.append(Attachment(self._mesh, self._compiled, spaces, substitutes or {}).loop())
+        return loops[0] if len(loops) == 1 else Summed(loops)
 
     @functools.cached_property
     def loop(self) -> Loop:

@@ -27,6 +27,8 @@ class Lagrangian:
         F, J, form: The equation of each state, the cost, and the sum of all terms.
         gradient: Each field's first-order condition. The adjoint's is F.
         hessian: Each block (i, j), i >= j, that is not zero.
+        without_adjoint: Those of them that need not vanish with the adjoint.
+        parameters: The controls that stand for `Constant`s.
         reach, mass: Where each control acts, and its L2 product there.
         probe: For each control that F is linear in, the derivative that `Support` takes.
         regularization: The second derivative of J in each control, where that is constant.
@@ -44,10 +46,12 @@ class Lagrangian:
         links: Sequence[Link] = (),
         footprints: Sequence[ufl.Form] = (),
         extras: Sequence[Stack] = (),
+        sums: Sequence[ufl.Form] = (),
     ) -> None:
-        """The forms are in the fields' twins. `footprints` hold Dirichlet controls where they act.
+        """The forms are in the fields' twins. `footprints` hold controls where they act outside F.
 
-        `links` tie the states. `extras` are further fields, numbered after the controls.
+        `links` tie the states. `extras` are further fields, numbered after the controls. `sums`
+        over points are further terms of the cost.
         """
         self.mesh, self.links, adjoints = states.mesh, links, states.like("adjoint")
         self.fields = {STATE: states, ADJOINT: adjoints}
@@ -55,7 +59,9 @@ class Lagrangian:
         self.controls = list(range(CONTROL, CONTROL + len(controls)))
         unknowns = [twin for stack in (states, *controls) for twin in stack.twins]
         forms = prepared(self.mesh, *F, J, *footprints, unknowns=unknowns)
-        self.F, self.J, footprints = forms[: len(F)], forms[len(F)], forms[len(F) + 1 :]
+        self.F, footprints = forms[: len(F)], forms[len(F) + 1 :]
+        self.J = added(forms[len(F)], *sums)
+        self.parameters = [i for i in self.controls if self.fields[i].is_parameter]
         self.reach = {
             i: reach_of([*self.F, *footprints], self.fields[i].fields[0]) for i in self.controls
         }
@@ -63,9 +69,11 @@ class Lagrangian:
         action = added(*map(_tested_with, self.F, adjoints.twins))
         self.form = added(self.J, action)
         self.couples_cells = bool(self.form.integrals_by_type("interior_facet"))
-        self._differentiate(action)
+        in_cells = (each for each in footprints if each.integrals_by_type("cell"))
+        self._differentiate(action, added(*in_cells))
 
-    def _differentiate(self, action: ufl.Form) -> None:
+    def _differentiate(self, action: ufl.Form, initial: ufl.Form | None) -> None:
+        """`initial` holds the controls that act in cells outside F."""
         fields, states = self.fields, self.fields[STATE].twins
         self.unknowns = [twin for stack in fields.values() for twin in stack.twins]
         self.cost = Derivative.of(self.J)
@@ -77,6 +85,11 @@ class Lagrangian:
         }
         second = {(i, j): self.gradient[i].along(fields[j]) for i in fields for j in range(i + 1)}
         self.hessian = {key: block for key, block in second.items() if block}
+        self.without_adjoint = {
+            key: block
+            for key, block in self.hessian.items()
+            if ADJOINT in key or all(depends_on(self.J, fields[i].twins) for i in key)
+        }
         self.linear_state = not (
             depends_on(second[ADJOINT, STATE], states) or has_kinks(added(*self.F), states)
         )
@@ -92,7 +105,8 @@ class Lagrangian:
             control = fields[i]
             self.mass[i] = mass_of(control, self.reach[i])
             probe = Derivative.of(action).along(control)
-            if probe and not depends_on(second[i, ADJOINT], self.unknowns):
+            linear = probe and not depends_on(second[i, ADJOINT], self.unknowns)
+            if linear and not (control.is_parameter or depends_on(initial, control.twins)):
                 self.probe[i] = probe
             curvature = second[i, i] if self.quadratic else self.cost.along(control).along(control)
             others = [twin for twin in self.unknowns if twin is not control.twins[0]]
@@ -121,7 +135,8 @@ class Lagrangian:
             which = "the control" if len(self.controls) == 1 else f"control[{i - CONTROL}]"
             raise InputError(
                 f"F does not depend on {which}, so that cannot steer the state. Write F with the "
-                "Function that you pass as `control`, or put a DirichletControl in `bcs`."
+                "Function or Constant that you pass as `control`, or put a DirichletControl in "
+                "`bcs`."
             )
 
     @property

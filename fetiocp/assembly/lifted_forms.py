@@ -6,23 +6,26 @@ side of the facet where it lives.
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from fetiocp.assembly.fields import Field
 from fetiocp.assembly.integrals import region_ids, tags_of
 from fetiocp.assembly.places import Patch, Place, patches
 from fetiocp.compat import constant_on, rebuilt
 from fetiocp.errors import InputError
-from fetiocp.meshes.lifting import lifted
-from fetiocp.meshes.regions import Regions
+from fetiocp.meshes.lifting import lifted, seen_on
+from fetiocp.meshes.locating import Region
+from fetiocp.meshes.placement import is_within, placement_of, root_of
+from fetiocp.meshes.regions import Regions, cells_at_facets
 
 
 class Lifter:
@@ -32,8 +35,15 @@ class Lifter:
         self.mesh = mesh
         self._fields: dict[fem.Function, Field] = {}
         self._constants: dict[fem.Constant, fem.Constant] = {}
+        self._parameters: dict[fem.Constant, fem.Function] = {}
         self._regions: dict[str, Regions] = defaultdict(Regions)
         self._numbers: dict[Hashable, int] = {}
+
+    def parameter(self, constant: fem.Constant) -> Field:
+        """Make a `Constant` an unknown. A field then stands for it in all that is lifted."""
+        field = Field.for_parameter(self.mesh, constant)
+        self._parameters[self.constant(constant)] = field.twin
+        return field
 
     def field(self, function: fem.Function) -> Field:
         if function not in self._fields:
@@ -53,15 +63,45 @@ class Lifter:
             isinstance(integral.subdomain_data(), Regions)
             for integral in form.integrals_by_type("interior_facet")
         )
-        if domains_of(form) == {self.mesh.ufl_domain()} and not on_interfaces:
-            return form
-        return ufl.Form(
-            [
-                part
-                for integral in form.integrals()
-                for part in self._integrals(name, integral, tags_of(form, integral))
-            ]
-        )
+        if domains_of(form) != {self.mesh.ufl_domain()} or on_interfaces:
+            form = ufl.Form(
+                [
+                    part
+                    for integral in form.integrals()
+                    for part in self._integrals(name, integral, tags_of(form, integral))
+                ]
+            )
+        if self._parameters:
+            return ufl.Form(list(map(self._with_parameters, form.integrals())))
+        return form
+
+    def expression(self, name: str, expression: Expr) -> tuple[Expr, Region]:
+        """The same for an expression, with the region in which it has values. Collective."""
+        mesh, expression = self.mesh, expand_derivatives(expression)
+        if placement_of(mesh):  # a boundary or an initial value may hold data of the whole mesh
+            expression = seen_on(mesh, expression, name)
+        places = [Place(mesh, domain, user) for domain, user in _users(expression).items()]
+        cells = Place(mesh, mesh.ufl_domain()).inside
+        cells = np.logical_and.reduce([cells, *(p.inside for p in places if not p.of_facets)])
+        facets = [place.inside for place in places if place.of_facets]
+        if not facets and extract_type(expression, classes.GeometricFacetQuantity):
+            facets = [cells_at_facets(mesh, cells) == 1]
+        lifted = _Rewriter(self, Patch("cell", np.zeros(0, int)), name).visit(expression, None)
+        if any(
+            f.function_space.element.needs_dof_transformations for f in extract_coefficients(lifted)
+        ):
+            mesh.topology.create_entity_permutations()
+        region = Region(mesh, cells, np.logical_and.reduce(facets) if facets else None)
+        return ufl.replace(lifted, self._parameters), region
+
+    def _with_parameters(self, integral: ufl.Integral) -> ufl.Integral:
+        """Unlike a `Constant`, a field needs a side on interior facets."""
+        integrand, fields = integral.integrand(), self._parameters
+        if integral.integral_type() == "interior_facet":
+            nodes = unique_pre_traversal(integrand := expand_derivatives(integrand))
+            sided = {n: ufl.replace(n, fields) for n in nodes if isinstance(n, classes.Restricted)}
+            fields = {constant: field("+") for constant, field in fields.items()} | sided
+        return integral.reconstruct(ufl.replace(integrand, fields))
 
     def _integrals(self, name: str, integral: ufl.Integral, tags: object) -> Iterator[ufl.Integral]:
         """Terms under one measure share a region, and with that a kernel and its rule."""
@@ -83,13 +123,25 @@ class Lifter:
             )
 
 
-def domains_of(form: ufl.Form) -> set[ufl.Mesh]:
-    """The meshes of a form's measures, and of all that is under them."""
-    found = {integral.ufl_domain() for integral in form.integrals()}
-    for integral in form.integrals():
-        for terminal in traverse_unique_terminals(integral.integrand()):
-            found.update(ufl.domain.extract_domains(terminal))
-    return found
+def domains_of(thing: ufl.Form | Expr) -> set[ufl.Mesh]:
+    """The meshes of an expression, or of a form's measures and of all that is under them."""
+    if isinstance(thing, ufl.Form):
+        return {d for i in thing.integrals() for d in (i.ufl_domain(), *domains_of(i.integrand()))}
+    terminals = traverse_unique_terminals(thing)
+    return {domain for each in terminals for domain in ufl.domain.extract_domains(each)}
+
+
+def common_mesh(mesh: Mesh, things: Mapping[str, ufl.Form | Expr]) -> Mesh:
+    """`mesh` if all these things are on it, and else the one that all meshes were taken from."""
+    root, domains = root_of(mesh), {name: domains_of(thing) for name, thing in things.items()}
+    for name, own in domains.items():
+        if not all(is_within(domain, root) for domain in own):
+            raise InputError(
+                f"{name} holds data or a measure from another mesh than the state's, with no "
+                "common parent. Interpolate the data onto the state's mesh, or take both meshes "
+                "from one Domain, with domain.submesh."
+            )
+    return mesh if {mesh.ufl_domain()}.issuperset(set().union(*domains.values())) else root
 
 
 def _users(integrand: Expr) -> dict[ufl.Mesh, str]:

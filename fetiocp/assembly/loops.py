@@ -43,7 +43,10 @@ class Loop(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Attachment:
-    """A form with the `spaces` of its arguments, and `substitutes` for some of its `Function`s."""
+    """A form with the `spaces` of its arguments, and `substitutes` for some of its `Function`s.
+
+    A row of a matrix must be short, so a constant may be its test function only beside another.
+    """
 
     mesh: Mesh
     compiled: CompiledForm
@@ -68,13 +71,36 @@ class Attachment:
         ufcx, spaces = self.compiled.ufcx_form, self.spaces
         read = [f.function_space for f in self.functions().values()]
         integrals = [ufcx.form_integrals[k] for k in range(ufcx.form_integral_offsets[len(_KINDS)])]
-        long_rows = len(spaces) == 2 and spaces[0].ufl_element().is_real
         return not (
             self.regions().keys() - _KINDS
-            or long_rows
             or any(V.element.needs_dof_transformations for V in (*spaces, *read))
             or any(integral.needs_facet_permutations for integral in integrals)
         )
+
+
+@dataclass(frozen=True)
+class Summed:
+    """The loops over the parts of one form."""
+
+    parts: list[Loop]
+
+    def scalar(self) -> float:
+        return sum(part.scalar() for part in self.parts)
+
+    def add_vector(self, values: Array) -> None:
+        for part in self.parts:
+            part.add_vector(values)
+
+    def matrix(self, keep: bool) -> sp.csr_array:
+        first, *others = (part.matrix(keep) for part in self.parts)
+        return sum(others, first)
+
+
+class Transposed(Summed):
+    """The loop over a bilinear form whose arguments were swapped."""
+
+    def matrix(self, keep: bool) -> sp.csr_array:
+        return super().matrix(keep).T.tocsr()
 
 
 class OwnLoop:
@@ -125,10 +151,10 @@ class OwnLoop:
                 seen[pattern.kept], pattern = 1, None
             self._pattern = pattern if keep else None
             matrix = pattern.filled(values, keep)
-        return _at_owners(matrix, self._form.spaces)
+        return at_owners(matrix, self._form.spaces)
 
     def _found(self, kept: Indices) -> "_Pattern":
-        rows, columns = map(_copies, self._form.spaces)
+        rows, columns = map(copies_in, self._form.spaces)
         pattern = _Pattern(kept, self._cells, (rows, columns))
         self._call("find_pattern", pattern.struct, columns)
         pattern.columns.resize(pattern.starts[-1], refcheck=False)
@@ -167,13 +193,13 @@ class OwnLoop:
         return held
 
 
-def _copies(V: fem.FunctionSpace) -> int:
+def copies_in(V: fem.FunctionSpace) -> int:
     return int(
         (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts) * V.dofmap.index_map_bs
     )
 
 
-def _at_owners(matrix: sp.csr_array, spaces: list[fem.FunctionSpace]) -> sp.csr_array:
+def at_owners(matrix: sp.csr_array, spaces: list[fem.FunctionSpace]) -> sp.csr_array:
     """With the ghost rows and columns added to their owners'."""
     comm, maps = spaces[0].mesh.comm, [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
     if not anywhere(comm, [index_map.num_ghosts for index_map, _ in maps]):

@@ -33,6 +33,7 @@ def optimality(
     free: Masks,
     violations: Fields,
     costless: Container[int],
+    leverage: Fields | None = None,
 ) -> float:
     """Measure each condition against the size of its own terms, and return the worst. Collective.
 
@@ -44,8 +45,13 @@ def optimality(
     Two floors keep round-off from counting as a residual. The sums within a term cancel, so a small
     part of their summands is added. And a field may be zero at the optimum, so a small part of the
     size that the other fields imply is added too.
+
+    A parameter's `leverage` is the cost's curvature in it, with the state following. Its gradient
+    is measured against the one that a small misfit could give.
     """
     comm, (scales, curvatures) = matrix.comm, matrix.derived(_yardsticks, free)
+    for i, curvature in (leverage or {}).items():
+        scales, curvatures = scales | {i: curvature**-0.5}, curvatures | {i: (_MISFIT / FLOOR) ** 2}
     if anywhere(comm, [(free[i] & ~(scale > 0)).any() for i, scale in scales.items()]):
         return 1.0  # the matrix has overflowed
     unit = _unit(matrix, x, residuals, scales)

@@ -20,8 +20,9 @@ from fetiocp.assembly.fields import Stack
 from fetiocp.assembly.integrals import added, depends_on, has_kinks, prepared
 from fetiocp.assembly.lagrangian import Lagrangian
 from fetiocp.assembly.layout import Layout
+from fetiocp.assembly.observations import ObservedInTime, Placed
 from fetiocp.assembly.system import System
-from fetiocp.linalg.blocks import ADJOINT, STATE
+from fetiocp.linalg.blocks import ADJOINT, CONTROL, STATE
 from fetiocp.parallel import anywhere
 
 _FEW_KINDS = 8
@@ -35,12 +36,33 @@ class Equation(NamedTuple):
     starts: bool
 
 
+class Final:
+    """The cost of the last state, with its derivatives in that state and in the controls it holds.
+
+    Attributes:
+        gradient, hessian: Those that are not zero, by field and by pair (i, j), i >= j.
+    """
+
+    def __init__(self, form: ufl.Form | None, fields: dict[int, Stack]) -> None:
+        self.cost = Derivative.of(form)
+        first = {i: self.cost.along(stack) for i, stack in fields.items()}
+        second = {(i, j): first[i].along(fields[j]) for i in fields for j in fields if j <= i}
+        self.gradient = {i: each for i, each in first.items() if each or i == STATE}
+        self.hessian = {key: each for key, each in second.items() if each}
+        derivatives = [self.cost, *self.gradient.values(), *self.hessian.values()]
+        compile_together(fields[STATE].mesh, derivatives)
+        twins = [twin for stack in fields.values() for twin in stack.twins]
+        self.quadratic = not has_kinks(form, twins) and not any(
+            depends_on(block, twins) for block in self.hessian.values()
+        )
+
+
 class Step:
     """The forms of one step. Collective.
 
     Attributes:
         history: The previous state, and for BDF2 the one before.
-        final: The final cost, and its first and second derivatives.
+        observed: The sensors' terms of the step's cost.
     """
 
     def __init__(
@@ -52,6 +74,7 @@ class Step:
         *,
         states: Stack,
         controls: list[Stack],
+        sensors: Sequence[Placed] = (),
     ) -> None:
         self.clock, self._states, self._controls = clock, states, controls
         self.history = [states.like("previous") for _ in range(1 + (clock.scheme == "bdf2"))]
@@ -60,7 +83,9 @@ class Step:
             new: old if equation.starts else clock.first * new + (1 - clock.first) * old
             for new, old, equation in zip(states.twins, self.history[0].twins, equations)
         }
-        self._earlier |= {} if clock.time is None else {clock.time: clock.old_time}
+        self._earlier |= clock.earlier(1)
+        self.observed = [ObservedInTime(each, clock.times, self._earlier) for each in sensors]
+        clock.signals += self.observed
         written = [form for equation in equations for form in (equation.mass, equation.F)]
         unknowns = [twin for stack in (states, *controls) for twin in stack.twins]
         *written, self.running, final = prepared(
@@ -68,13 +93,12 @@ class Step:
         )
         self.equations = list(map(self._equation, written[::2], written[1::2]))
         self.cost = None if self.running is None else self._averaged(self.running, clock.weight)
-        self.final = [Derivative.of(final)]
-        self.final += [slope := self.final[0].along(states), slope.along(states)]
-        compile_together(states.mesh, self.final)
+        self.final = Final(final, {STATE: states} | dict(enumerate(controls, CONTROL)))
 
     def lagrangian(self, links: Sequence[Link], footprints: Sequence[ufl.Form]) -> Lagrangian:
+        fields, sums = (self._states, self._controls), [each.form for each in self.observed]
         lagrangian = Lagrangian(
-            self.equations, self.cost, self._states, self._controls, links, footprints, self.history
+            self.equations, self.cost, *fields, links, footprints, self.history, sums
         )
         for i in [i for i, probe in lagrangian.probe.items() if self.clock.drives(probe)]:
             del lagrangian.probe[i]  # a control that acts at any time is an unknown
@@ -87,8 +111,7 @@ class Step:
         old, rest = ufl.replace(mass, self._earlier), self._averaged(F, clock.length)
         if clock.scheme != "bdf2":
             return added(mass, -old, rest)
-        further = dict(zip(self._states.twins, self.history[1].twins))
-        further |= {} if clock.time is None else {clock.time: clock.older_time}
+        further = dict(zip(self._states.twins, self.history[1].twins)) | clock.earlier(2)
         oldest = clock.older * ufl.replace(mass, further)
         return added(clock.new * mass, -(clock.new + clock.older) * old, oldest, rest)
 
@@ -103,43 +126,48 @@ class Scheme:
 
     Attributes:
         lags: The numbers of the fields that hold the state, and then the earlier ones.
-        final: The final cost's derivatives, by their order.
+        steady: The controls that are the same at all steps.
         linear: Whether the step's equation is affine in both states and the control together.
         constant: Whether, besides, its matrices do not change with time.
         repeats: Whether, instead, they are the same in the steps of each of a few kinds.
         autonomous: Whether it is `constant`, and its data do not change either.
         constant_curvature: Whether no second derivative of the step changes.
-        steady_cost: Whether, besides, the running cost does not change with time.
-        tracks: Whether the running cost holds the state.
+        constant_cost: Whether, besides, the running cost does not change with time.
+        tracks: Whether the running cost or the sensors hold the state.
     """
 
-    def __init__(self, step: Step, system: System) -> None:
+    def __init__(self, step: Step, system: System, steady: Sequence[int] = ()) -> None:
         clock, lagrangian = step.clock, system.lagrangian
         self.clock, self.steps = clock, clock.steps
-        self.system, self.final = system, step.final
+        self.system, self.final, self.steady = system, step.final, list(steady)
+        self.observed, conditions = step.observed, system.conditions
         self.assembler = Assembler(lagrangian, Layout())
         self.lags = [STATE, *sorted(lagrangian.fields)[-len(step.history) :]]
 
         unknowns, states = lagrangian.unknowns, lagrangian.fields[STATE].twins
         jacobians = [block for key, block in lagrangian.hessian.items() if ADJOINT in key]
         curvatures = [block for key, block in lagrangian.hessian.items() if ADJOINT not in key]
-        self.linear = not has_kinks(added(*step.equations), unknowns) and not any(
-            depends_on(block, unknowns) for block in jacobians
+        self.linear = conditions.affine and not (
+            has_kinks(added(*step.equations), unknowns)
+            or any(depends_on(block, unknowns) for block in jacobians)
         )
-        self.constant = self.linear and not clock.drives(*jacobians)
-        few = clock.kinds.max() < _FEW_KINDS and not clock.times_drive(*jacobians)
+        moving = [
+            each for each in conditions.imposed if anywhere(system.comm, clock.moves(each.bc))
+        ]
+        self.moving_conditions = bool(moving)
+        follows_time = clock.times_drive(*jacobians) or any(
+            c.expression is not None for c in moving
+        )
+        self.constant = self.linear and not (follows_time or clock.drives(*jacobians))
+        few = clock.kinds.max() < _FEW_KINDS and not follows_time
         self.repeats = self.linear and few and not self.constant
-        self.moving_conditions = anywhere(
-            system.comm, list(map(clock.moves, system.conditions.bcs))
-        )
         self.autonomous = self.constant and not (
             clock.drives(*step.equations) or self.moving_conditions
         )
-        self.constant_curvature = lagrangian.quadratic and not clock.drives(*curvatures)
-        self.steady_cost = self.constant_curvature and not clock.drives(step.cost)
-        self.tracks = depends_on(step.running, states)
-        bent = depends_on(self.final[2], states) or has_kinks(self.final[0].forms.get(()), states)
-        self.quadratic = lagrangian.quadratic and not bent
+        self.constant_curvature = system.quadratic and not clock.drives(*curvatures)
+        self.constant_cost = self.constant_curvature and not clock.drives(lagrangian.J)
+        self.tracks = depends_on(lagrangian.J, states)
+        self.quadratic = system.quadratic and self.final.quadratic
 
     def place(self, i: int) -> tuple[int, int]:
         """Field i of a step as a field of the whole trajectory, and how many steps back it is."""

@@ -16,7 +16,9 @@ from fetiocp.assembly.handout import everywhere
 from fetiocp.assembly.integrals import added, region_ids
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.layout import Layout
+from fetiocp.assembly.points.evaluation import Probe
 from fetiocp.linalg.blocks import STATE, BlockMatrix
+from fetiocp.meshes.locating import one_spot
 from fetiocp.meshes.placement import Facets, local_count
 from fetiocp.meshes.regions import Regions, facets_at, owned_sides
 from fetiocp.parallel import Array, Indices, Mask, anywhere, largest, total
@@ -33,6 +35,8 @@ def reach_of(forms: Sequence[ufl.Form], control: Field) -> Reach:
     for integral in (integral for form in forms for integral in form.integrals()):
         if control.twin in ufl.algorithms.extract_coefficients(integral):
             found[integral.integral_type()].append(integral)
+    if found and control.constant is not None:
+        return {"cell": None}
     reach = {kind: _union(integrals) for kind, integrals in found.items()}
     if "cell" in reach and _covers(control, reach["cell"]):
         return {"cell": reach["cell"]}
@@ -84,9 +88,16 @@ def _from_own_side(reach: Reach, control: Field) -> Reach:
 
 
 def mass_of(control: Stack, reach: Reach) -> Derivative:
-    """The control's L2 product where it acts, from both sides of interior facets."""
+    """The control's L2 product where it acts, from both sides of interior facets.
+
+    A parameter has the Euclidean product.
+    """
     (field,), terms = control.fields, []
     product = ufl.inner(field.argument(1), field.argument(0))
+    if control.is_parameter:
+        return Derivative(
+            (control, control), {(0, 0): Probe(one_spot(control.mesh)).sum_of(product)}
+        )
     for kind, entities in reach.items():
         regions = Regions()
         number = "everywhere" if entities is None else regions.enter(entities)
@@ -116,6 +127,7 @@ class Support:
     def __init__(self, mass: Derivative, probe: Derivative | None, adjoints: Stack) -> None:
         self._mass, self._probe, self._adjoints = mass, probe, adjoints
         self._mesh = mesh = adjoints.mesh
+        self._in_cells = any(each.integral_type() == "cell" for each in mass.integrals())
         self._probed = Watch(mesh, probe, ignored=adjoints.twins)
         self._moved = Watch(mesh)
 
@@ -146,7 +158,7 @@ class Support:
 
     def _found(self, on_boundary: bool) -> Mask:
         if self._probe is None:
-            return (self.mass().diagonal(STATE, STATE) > 0) & (not on_boundary)
+            return (self.mass().diagonal(STATE, STATE) > 0) & (not on_boundary or self._in_cells)
         noise = self._adjoints.like("noise")
         noise.assign(np.random.default_rng(0).uniform(1, 2, noise.size))
         return self._probe.vector(dict(zip(self._adjoints.twins, noise.twins))) != 0
@@ -155,6 +167,8 @@ class Support:
 def scattered_values(V: fem.FunctionSpace) -> Array:
     """Values on the owned dofs that hold all wavelengths, and depend on position alone."""
     count, comm = V.dofmap.index_map.size_local, V.mesh.comm
+    if V.ufl_element().is_real:
+        return 1 + 0.7 * np.sin(1 + 2.3 * np.arange(count * V.dofmap.bs))
     try:
         points = V.tabulate_dof_coordinates()[:count]
     except RuntimeError:  # a mixed space has no such table

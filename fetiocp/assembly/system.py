@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from fetiocp.assembly import gauge
 from fetiocp.assembly.assembler import Assembler
@@ -20,6 +21,7 @@ from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.lagrangian import Lagrangian
 from fetiocp.assembly.layout import Layout
 from fetiocp.assembly.limits import Limits
+from fetiocp.assembly.observations import Observed
 from fetiocp.assembly.optimality import optimality
 from fetiocp.assembly.support import Support
 from fetiocp.errors import InputError
@@ -38,6 +40,7 @@ class System:
     Attributes:
         levels: The constants that the state equation leaves open, each held at one dof.
         starts: How often `start` has run.
+        is_fit: Whether there are sensors or parameters.
     """
 
     def __init__(
@@ -45,12 +48,15 @@ class System:
         lagrangian: Lagrangian,
         conditions: Conditions,
         limits: list[Limits],
+        observed: Sequence[Observed] = (),
         final_slope: Derivative | None = None,
     ) -> None:
         """`final_slope` is the derivative in the state of a cost that the Lagrangian lacks."""
         self.lagrangian, self.fields, self.conditions = lagrangian, lagrangian.fields, conditions
         self.mesh, self.comm = lagrangian.mesh, lagrangian.mesh.comm
-        self.linear_state, self.quadratic = lagrangian.linear_state, lagrangian.quadratic
+        self.linear_state, self.observed = lagrangian.linear_state, observed
+        self.quadratic = lagrangian.quadratic and conditions.affine
+        self.is_fit = bool(observed or lagrangian.parameters)
         self.limits = dict(zip(lagrangian.controls, limits, strict=True))
         self.limited = any(each.given for each in limits)  # by bounds or an L1 term
         self._unset, self._final_slope, self.starts = conditions.unset, final_slope, 0
@@ -65,8 +71,8 @@ class System:
         }
 
     @timed("assembly")
-    def start(self) -> Fields:
-        """Return the starting point, its controls within their bounds. Its state is untouched."""
+    def start(self, bounded: bool = True) -> Fields:
+        """Return the starting point, its controls `bounded` or not. Its state is untouched."""
         self.starts += 1
         for function in self.lagrangian.form.coefficients():
             function.x.scatter_forward()
@@ -75,9 +81,13 @@ class System:
         ):
             raise self.not_finite()
         self.conditions.read()
+        for each in self.observed:
+            each.read()
         self.free = {STATE: self._unset, ADJOINT: self._unset}
         for i, support in self.supports.items():
-            self.free[i] = support.dofs([trace.reach for trace in self.conditions.traces_of(i)])
+            self.free[i] = support.dofs(
+                [t.reach for t in self.conditions.steered if t.control == i]
+            )
         if not total(self.comm, [self.free[i].sum() for i in self.supports]):
             raise InputError(
                 "F does not depend on any dof of the control: its factor in F is zero everywhere. "
@@ -93,7 +103,8 @@ class System:
         else:
             none = (np.broadcast_to(value, self.packing.size) for value in (-np.inf, np.inf, 0.0))
             self.nonsmooth = Nonsmooth(self.comm, *none)
-        x |= self.packing.split(self.nonsmooth.clip(self.packing.join(x)), given)
+        unknowns = self.packing.join(x)
+        x |= self.packing.split(self.nonsmooth.clip(unknowns) if bounded else unknowns, given)
         self.assign({i: x[i] for i in self.supports})
         self._hold_levels(x)
         return x
@@ -142,13 +153,13 @@ class System:
     def undecomposed(self) -> Assembler:
         """The assembler on the whole mesh, which is shared for as long as a solver keeps it."""
         if (assembler := self._assembler()) is None:
-            assembler = Assembler(self.lagrangian, Layout(), self.conditions.traces)
+            assembler = Assembler(self.lagrangian, Layout(), self.conditions)
             self._assembler = weakref.ref(assembler)
         return assembler
 
     def watch(
         self,
-        forms: Sequence[ufl.Form | None],
+        forms: Sequence[ufl.Form | Expr],
         arrays: Sequence[Array] = (),
         ignored: Sequence[Array] = (),
     ) -> Watch:
@@ -157,8 +168,15 @@ class System:
         arrays += [array for bc in self.conditions.bcs for array in condition_inputs(bc)]
         arrays += [array for limits in self.limits.values() for array in limits.inputs]
         ignored = [*ignored, *(twin.x.array for twin in self.lagrangian.unknowns)]
+        ignored += self.parameter_values
         data = [a for a in arrays if not any(np.may_share_memory(a, other) for other in ignored)]
         return Watch(self.lagrangian.mesh, arrays=data)
+
+    @property
+    def parameter_values(self) -> list[Array]:
+        """The arrays of the user's `Constant`s that are controls."""
+        constants = (stack.fields[0].constant for stack in self.fields.values())
+        return [constant.value for constant in constants if constant is not None]
 
     def holds_dofs(self) -> bool:
         """Whether any dof of a control is no unknown."""
@@ -218,14 +236,30 @@ class System:
         return {i: self.residual(i) for i in self.fields}
 
     @timed("optimality")
-    def optimality(self, x: Fields, residuals: Fields, matrix: BlockMatrix) -> float:
+    def optimality(
+        self, x: Fields, residuals: Fields, matrix: BlockMatrix, leverage: Fields | None = None
+    ) -> float:
         """The relative size of the residuals at x, of which `matrix` is the derivative."""
         join, violations = self.packing.join, {}
         if self.limited:  # what bounds and the L1 term leave of the controls' residuals
             violations = self.packing.split(self.nonsmooth.violation(join(x), join(residuals)))
         J = self.lagrangian.J
         costless = [i for i in self.supports if not depends_on(J, self.fields[i].twins)]
-        return optimality(x, residuals, matrix, self.free, violations, costless)
+        return optimality(x, residuals, matrix, self.free, violations, costless, leverage)
+
+    @contextlib.contextmanager
+    def without_misfits(self) -> Iterator[None]:
+        """For the while, the adjoint is zero and the sensors read what the fields predict.
+
+        The Hessian is then that of Gauss and Newton.
+        """
+        adjoint = self.fields[ADJOINT].values()
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.assign, {ADJOINT: adjoint})
+            self.assign({ADJOINT: np.zeros(len(adjoint))})
+            for each in self.observed:
+                stack.enter_context(each.matched())
+            yield
 
     def not_finite(self) -> InputError:
         roles = {STATE: "The state", ADJOINT: "The adjoint"}

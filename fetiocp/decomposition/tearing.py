@@ -36,8 +36,9 @@ def obstacle(system: System) -> str | None:
     """Why the problem cannot be torn into subdomains, or None if it can. Collective."""
     lagrangian, states = system.lagrangian, system.fields[STATE]
     spaces = [function.function_space for function in states.functions]
-    controls = [system.fields[i].function.function_space for i in lagrangian.controls]
-    if system.conditions.traces:
+    fields = [system.fields[i] for i in lagrangian.controls if i not in lagrangian.parameters]
+    controls = [stack.function.function_space for stack in fields]
+    if system.conditions.steered:
         return "it has a DirichletControl"
     if lagrangian.couples_cells:
         return "its forms have interior-facet terms (dS), which couple neighbouring subdomains"
@@ -106,7 +107,7 @@ class Tearing:
             found = refined(_state_of_cells(states), found)
         self.decomposition = decompose(mesh, subdomains)
         self.layout = TornLayout(self.decomposition.pieces(found), system.lagrangian.links)
-        self.assembler = Assembler(system.lagrangian, self.layout)
+        self.assembler = Assembler(system.lagrangian, self.layout, system.conditions)
 
     def nodes(self, i: int) -> TornNodes:
         return self.layout.nodes(self._fields[i])

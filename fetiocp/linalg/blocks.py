@@ -4,7 +4,7 @@ Fields are numbered. `STATE` and `ADJOINT` share their dofs; controls follow. A 
 dictionary from field to the array of its owned dofs.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -83,6 +83,11 @@ class BlockMatrix:
         for key, block in additions.items():
             blocks[key] = (blocks[key] + block if key in blocks else block).tocsr()
         return BlockMatrix(blocks, self.scatters, self.components)
+
+    def without(self, fields: Collection[int]) -> "BlockMatrix":
+        """Less the rows and the columns of some fields."""
+        blocks = {key: block for key, block in self.blocks.items() if not set(key) & set(fields)}
+        return BlockMatrix(blocks, self.scatters, self.components) if fields else self
 
     def derived[T](self, function: Callable[["BlockMatrix", Masks], T], free: Masks) -> T:
         """`function(self, free)`, which is kept for as long as `free` stays the same."""

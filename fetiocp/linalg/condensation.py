@@ -76,8 +76,7 @@ class Condensation:
             if step:
                 del self.free[k]
                 self._steps[k] = step
-                rest = {key: block for key, block in matrix.blocks.items() if k not in key}
-                matrix = BlockMatrix(rest, matrix.scatters, matrix.components).plus(step.updates)
+                matrix = matrix.without([k]).plus(step.updates)
         self.matrix = matrix
 
     def _eliminated(self, k: int, source: BlockMatrix, free: Mask) -> _Elimination | None:

@@ -51,6 +51,9 @@ class _Map:
             return rows.collect(self._product(columns.spread(x)))
         return self._product(np.ascontiguousarray(x))
 
+    def __add__(self, other: "_Map") -> "_Map":
+        return _Map(self._local.matrix + other._local.matrix, self._rows, self._columns)
+
     def _product(self, x: Array) -> Array:
         return self._local.add_product(x, np.zeros((self._rows.copies, *x.shape[1:])))
 

@@ -1,10 +1,12 @@
 """The unknowns of several fields as one vector."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from fetiocp.linalg.blocks import Fields, Masks
 from fetiocp.linalg.exchange import starts
-from fetiocp.parallel import Array
+from fetiocp.parallel import Indices
 
 
 class Packing:
@@ -17,13 +19,19 @@ class Packing:
         self.size = int(bounds[-1])
         self._chosen = {i: slice(None) if mask.all() else mask for i, mask in self.free.items()}
 
-    def join(self, fields: Fields) -> Array:
-        return np.concatenate([fields[i][chosen] for i, chosen in self._chosen.items()])
+    def join(self, fields: Mapping[int, np.ndarray]) -> np.ndarray:
+        parts = [fields[i][chosen] for i, chosen in self._chosen.items()]
+        return np.concatenate(parts) if parts else np.zeros(0)
+
+    def places(self, i: int) -> Indices:
+        """Where the unknowns of field i are."""
+        return np.arange(self.slices[i].start, self.slices[i].stop)
 
     def split(self, x: np.ndarray, rest: Fields | None = None) -> dict[int, np.ndarray]:
         """The fields with unknowns x. Their other dofs are those of `rest`, or zero."""
         fields = {}
         for i, mask in self.free.items():
-            fields[i] = np.zeros(len(mask), x.dtype) if rest is None else rest[i].copy()
+            shape = (len(mask), *x.shape[1:])
+            fields[i] = np.zeros(shape, x.dtype) if rest is None else rest[i].copy()
             fields[i][self._chosen[i]] = x[self.slices[i]]
         return fields

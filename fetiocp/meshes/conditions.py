@@ -16,6 +16,7 @@ class _Condition(fem.DirichletBC):
     """A DirichletBC that knows where its values come from."""
 
     inputs: tuple[fem.Constant | fem.Function, ...] = ()
+    written: object = None
     update: Callable[[], None] | None = None
 
 
@@ -31,6 +32,11 @@ def refresh(bc: fem.DirichletBC) -> None:
 def dependencies(bc: fem.DirichletBC) -> tuple[fem.Constant | fem.Function, ...]:
     """The user's Constants and Functions in the value of a `Domain.dirichlet` condition."""
     return bc.inputs if isinstance(bc, _Condition) else ()
+
+
+def written_value(bc: fem.DirichletBC) -> object:
+    """The value that the user gave to `Domain.dirichlet`, or None for another condition."""
+    return bc.written if isinstance(bc, _Condition) else None
 
 
 def dirichlet(mesh: Mesh, V: fem.FunctionSpace, value: object, facets: Indices) -> fem.DirichletBC:
@@ -79,7 +85,8 @@ def dirichlet(mesh: Mesh, V: fem.FunctionSpace, value: object, facets: Indices) 
         same = native(g.function_space) is native(V)
         plain = fem.dirichletbc(g, dofs) if same else fem.dirichletbc(g, pairs, V)
     bc = _Condition(native(plain))
-    bc.inputs, bc.update = checked.inputs, update if checked.inputs else None
+    bc.inputs, bc.written = checked.inputs, checked.written
+    bc.update = update if checked.inputs else None
     return bc
 
 

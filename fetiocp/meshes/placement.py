@@ -73,6 +73,12 @@ def root_of(mesh: Mesh) -> Mesh:
     return placement.root if (placement := placement_of(mesh)) else mesh
 
 
+def mesh_of(domain: ufl.Mesh) -> Mesh:
+    """The whole mesh behind a UFL domain, for an expression that holds no `Function`."""
+    placement = placement_of(domain)
+    return placement.root if placement else Mesh(domain.ufl_cargo(), domain)
+
+
 def is_within(domain: ufl.Mesh, root: Mesh) -> bool:
     """Whether a UFL domain is that of `root`, or of one of its submeshes."""
     placement = placement_of(domain)

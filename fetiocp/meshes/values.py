@@ -18,14 +18,15 @@ class Value:
     """What a user gives for a field in V. Errors call it `what`. Collective.
 
     Attributes:
-        given: The same as an array, a callable, or a UFL expression on V's mesh.
+        written: The same as an array, a callable or a UFL expression.
+        given: That again, with an expression moved to V's mesh.
         inputs: The user's `Constant`s and `Function`s in it.
     """
 
     def __init__(self, V: fem.FunctionSpace, given: object, what: str) -> None:
         self._V, self._what, self._shape = V, what, tuple(V.value_shape)
         with together(V.mesh.comm):
-            self.given = self._checked(given)
+            self.written = self.given = self._checked(given)
         self.inputs: tuple[fem.Constant | fem.Function, ...] = ()
         if isinstance(self.given, Expr):
             self.inputs = (*extract_constants(self.given), *extract_coefficients(self.given))

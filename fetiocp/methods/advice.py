@@ -1,5 +1,6 @@
 """Puts what stops a method in the user's terms, and advises only what takes the problem."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ from fetiocp.methods.default import candidates
 from fetiocp.methods.method import NotConvex
 from fetiocp.objectives.state import SingularState
 from fetiocp.problems.formulation import Formulation
+from fetiocp.results.result import Result, parameters_of
 
 
 def other_methods(problem: Formulation, failed: str) -> str:
@@ -21,6 +23,21 @@ def other_methods(problem: Formulation, failed: str) -> str:
         return ""
     name = others[0].name
     return f"{name} also takes this problem, and solve tries all that do if you give no method."
+
+
+def warn_of_undetermined(result: Result) -> None:
+    if not (names := [entry.name for entry in parameters_of(result) if entry.is_undetermined]):
+        return
+    what = (
+        f"tell {', '.join(names[:-1])} and {names[-1]} apart"
+        if names[1:]
+        else f"determine {names[0]}"
+    )
+    warnings.warn(
+        f"The data cannot {what}: other values fit as well, and the standard error is infinite. "
+        "Add readings of another kind, hold a parameter fixed, or put a prior on it in J.",
+        stacklevel=2,
+    )
 
 
 @contextmanager

@@ -158,7 +158,11 @@ class AugmentedLagrangian(Method[Stationary]):
 
         with record.timed("decomposition"):
             torn = problem.workspace((AugmentedLagrangian, self.subdomains, self.coarse), build)
-        objective, kkt = Reduction(problem.system, torn.solvers), KKT(torn.factors, solve, record)
+        objective, parameters = (
+            Reduction(problem.system, torn.solvers),
+            problem.system.lagrangian.parameters,
+        )
+        kkt = KKT(torn.factors, solve, record, parameters)
         check_control_cost(objective.system, objective.assembler)
         start = (
             None if self.multiplier is None else torn.jumps.load(torn.jumps.values(self.multiplier))
@@ -166,7 +170,7 @@ class AugmentedLagrangian(Method[Stationary]):
         plain = objective.quadratic and not objective.nonsmooth.present()
         try:
             outcome = None
-            if plain and not lacks_cost(objective):
+            if plain and not (parameters or lacks_cost(objective)):
                 with contextlib.suppress(KrylovError):  # which the solves below then report
                     outcome = self._as_published(objective, torn, kkt, start)
             rtol = self.rtol / SLACK

@@ -12,7 +12,12 @@ from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.method import Method, NoState, NotConvex, Unsuited
-from fetiocp.methods.multigrid import ImpatientMultigrid, unsuited
+from fetiocp.methods.multigrid import (
+    ImpatientMultigrid,
+    ReducedByMultigrid,
+    unfit_element,
+    unsuited,
+)
 from fetiocp.methods.reduced import Reduced
 from fetiocp.methods.space_time import SpaceTime, TooLarge
 from fetiocp.methods.time_windows import TimeWindows
@@ -25,25 +30,34 @@ from fetiocp.results.result import Result
 
 _SMALL = 2000  # state dofs, below which the decomposition costs more than it saves
 _LARGE = 5000  # state dofs, above which multigrid can be faster than FETI-DP
+_HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
+_FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
 _NEAR = 1e-2  # the optimality of an iterate that is worth going on from
 
 
 def candidates(problem: Formulation) -> tuple[list[Method], Method]:
     """The methods that take the problem, the fastest first, and the most tolerant among them."""
     traits, reduced, direct = problem.traits, Reduced(), Direct()
-    plain = traits.quadratic and not traits.limited
+    plain, lagrangian = traits.quadratic and not traits.limited, problem.system.lagrangian
+    huge = is_too_large_to_factorize(problem)
+    if lagrangian.parameters == lagrangian.controls and not traits.varying:
+        reduced = Reduced(rtol=_FIT)
+        if traits.steps:
+            return [reduced], reduced
+        return [*[ReducedByMultigrid(rtol=_FIT)] * huge, reduced, direct], direct
     if traits.steps:
         assert isinstance(problem, Evolution)
         windows = TimeWindows(min(16, traits.steps))
         at_once = [] if space_time.unsuited(problem) else [SpaceTime()]
-        if not plain:
+        if not plain or traits.steady:
             return [*at_once, reduced], reduced
         if traits.tracks:
             return [*at_once, reduced, windows], reduced
         # CG is the cheapest where it converges at all, and windows win on ill-posed problems.
         return [*at_once, Reduced(max_iterations=100), windows, reduced], reduced
-    if problem.system.lagrangian.groups.any():  # only Reduced solves for them one by one
-        return [Reduced(max_iterations=100), direct, reduced], direct
+    if lagrangian.groups.any():  # only Reduced solves for them one by one
+        first = [ReducedByMultigrid(max_iterations=100)] * huge
+        return [*first, Reduced(max_iterations=100), direct, reduced], direct
     system = problem.system
     size, dim = total(problem.comm, len(system.free[STATE])), system.mesh.topology.dim
     small, multigrid = size < _SMALL or dim == 1, [] if unsuited(system) else [ImpatientMultigrid()]
@@ -55,6 +69,15 @@ def candidates(problem: Formulation) -> tuple[list[Method], Method]:
     if size > _LARGE and (dim == 3 or _multigrid_wins_in_the_plane(system, plain)):
         return [*multigrid, *methods], direct
     return methods, direct
+
+
+def is_too_large_to_factorize(problem: Formulation) -> bool:
+    """Whether solves with a stationary problem's state operator had better be multigrid's."""
+    system = problem.system
+    if problem.traits.steps or system.mesh.topology.dim < 3:
+        return False
+    largest_state = max(total(problem.comm, p.stop - p.start) for p in system.fields[STATE].parts)
+    return largest_state > _HUGE and not unfit_element(system, STATE)
 
 
 def _multigrid_wins_in_the_plane(system: System, plain: bool) -> bool:

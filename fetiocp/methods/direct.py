@@ -32,5 +32,6 @@ class Direct(Method[Stationary]):
             )
 
         solvers, mumps, factors = problem.workspace(Direct, build)
-        objective, kkt = Reduction(system, solvers), KKT(factors, mumps.solve, record)
+        objective = Reduction(system, solvers)
+        kkt = KKT(factors, mumps.solve, record, system.lagrangian.parameters)
         return solve_with_kkt(objective, kkt, record.step, 1e-13, self.max_iterations)

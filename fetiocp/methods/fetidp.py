@@ -9,15 +9,12 @@ from fetiocp.decomposition.decomposition import Subdomains, checked
 from fetiocp.decomposition.tearing import Tearing
 from fetiocp.methods.method import Method
 from fetiocp.objectives.reduction import Reduction
-from fetiocp.optimizers.full_space import solve_with_kkt
-from fetiocp.optimizers.kkt import KKT
+from fetiocp.optimizers.full_space import KrylovKKT, solve_with_kkt
 from fetiocp.optimizers.outcome import Outcome
 from fetiocp.optimizers.torn_kkt import TornKKT
 from fetiocp.options import choice, count, positive
 from fetiocp.problems.stationary import Stationary
 from fetiocp.results.record import Record
-
-_INNER_LIMIT = 500
 
 
 class FETIDP(Method[Stationary]):
@@ -64,13 +61,10 @@ class FETIDP(Method[Stationary]):
                 ),
             )
         objective = Reduction(problem.system, torn.solvers)
-        krylov_is_outermost = objective.quadratic and not objective.nonsmooth.present()
-        limit = self.max_iterations if krylov_is_outermost else _INNER_LIMIT
-        solve = functools.partial(torn.solver.solve, krylov=self.krylov, max_iterations=limit)
-        kkt = KKT(torn.factors, solve, record, inexact=True)
-        outcome = solve_with_kkt(objective, kkt, record.step, self.rtol, self.max_iterations)
-        if krylov_is_outermost and record.iterations >= self.max_iterations:
-            outcome = outcome.advising("Raise max_iterations.")
+        solve = functools.partial(torn.solver.solve, krylov=self.krylov)
+        parameters, limit = problem.system.lagrangian.parameters, self.max_iterations
+        kkt = KrylovKKT(objective, torn.factors, solve, record, limit, parameters)
+        outcome = kkt.advised(solve_with_kkt(objective, kkt, record.step, self.rtol, limit))
         if not (averages and deluxe):
             outcome = outcome.advising("The default coarse space and scaling are more robust.")
         return outcome.holding(subdomains=torn.tearing.decomposition.cell_tags)

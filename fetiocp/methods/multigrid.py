@@ -6,27 +6,32 @@ from fetiocp.assembly.system import System
 from fetiocp.assembly.variables import has_nodal_variables, variables_of
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.embedded import EmbeddedOperator
-from fetiocp.linalg.multigrid.solver import MultigridSolver
+from fetiocp.linalg.multigrid.solver import MultigridSolver, Variables
 from fetiocp.methods.method import Method, Unsuited
+from fetiocp.methods.reduced import Reduced
+from fetiocp.objectives.objective import Objective
 from fetiocp.objectives.reduction import Reduction, Solvers, solvers_of
 from fetiocp.optimizers.convexity import check_control_cost, lacks_cost
-from fetiocp.optimizers.full_space import solve_with_kkt
-from fetiocp.optimizers.kkt import KKT, KKTFactors
+from fetiocp.optimizers.full_space import KrylovKKT, solve_with_kkt
+from fetiocp.optimizers.kkt import KKTFactors
 from fetiocp.optimizers.outcome import Outcome
 from fetiocp.options import count, positive
+from fetiocp.problems.formulation import Formulation
 from fetiocp.problems.stationary import Stationary
 from fetiocp.results.record import Record
-
-_INNER_LIMIT = 500
 
 
 def unsuited(system: System) -> str | None:
     """What in the forms keeps multigrid from a problem, if anything does."""
-    if not has_nodal_variables(system.fields[STATE]):
-        return "its state has an element that is not made of scalar ones, such as RT or N1curl"
-    if not all(has_nodal_variables(system.fields[i]) for i in system.lagrangian.controls):
-        return "a control has an element that is not made of scalar ones, such as RT or N1curl"
-    return None
+    reasons = (unfit_element(system, i) for i in (STATE, *system.lagrangian.controls))
+    return next(filter(None, reasons), None)
+
+
+def unfit_element(system: System, i: int) -> str | None:
+    if has_nodal_variables(system.fields[i]):
+        return None
+    whose = "its state" if i == STATE else "a control"
+    return f"{whose} has an element that is not made of scalar ones, such as RT or N1curl"
 
 
 class Multigrid(Method[Stationary]):
@@ -55,17 +60,12 @@ class Multigrid(Method[Stationary]):
         )
         objective = Reduction(system, solvers)
         solver.begin()
-        if objective.quadratic and lacks_cost(objective):
+        parameters, limit = system.lagrangian.parameters, self.max_iterations
+        if objective.quadratic and lacks_cost(objective, ignored=parameters):
             check_control_cost(objective.system, objective.assembler)
             raise Unsuited(self.name, "a control has no quadratic cost", "Direct()")
-        krylov_is_outermost = objective.quadratic and not objective.nonsmooth.present()
-        limit = self.max_iterations if krylov_is_outermost else _INNER_LIMIT
-        solve = functools.partial(solver.solve, max_iterations=limit)
-        kkt = KKT(factors, solve, record, inexact=True)
-        outcome = solve_with_kkt(objective, kkt, record.step, self.rtol, self.max_iterations)
-        if krylov_is_outermost and record.iterations >= self.max_iterations:
-            outcome = outcome.advising("Raise max_iterations.")
-        return outcome
+        kkt = KrylovKKT(objective, factors, solver.solve, record, limit, parameters)
+        return kkt.advised(solve_with_kkt(objective, kkt, record.step, self.rtol, limit))
 
 
 class ImpatientMultigrid(Multigrid):
@@ -74,9 +74,31 @@ class ImpatientMultigrid(Multigrid):
     name, _patient = "Multigrid", False
 
 
+class ReducedByMultigrid(Reduced):
+    """Solves with the state operator by multigrid, where its factors would be too large."""
+
+    name = "Reduced"
+
+    def objective_of(self, problem: Formulation) -> Objective:
+        system = problem.system
+        return Reduction(system, problem.workspace(type(self), lambda: state_solvers(system)))
+
+
+def state_solvers(
+    system: System, variables: Variables | None = None, patient: bool = False
+) -> Solvers:
+    """What solves the state equation by multigrid."""
+    assembler, variables = system.undecomposed(), variables or _variables(system)
+    scatter, components = assembler.scatters[STATE], system.lagrangian.components
+    operator = EmbeddedOperator(MultigridSolver(variables, patient), scatter, components)
+    return solvers_of(system, assembler, operator)
+
+
+def _variables(system: System) -> Variables:
+    return functools.cache(lambda i: variables_of(system.fields[i]))
+
+
 def _build(system: System, patient: bool) -> tuple[Solvers, MultigridSolver, KKTFactors]:
-    assembler, lagrangian = system.undecomposed(), system.lagrangian
-    variables = functools.cache(lambda i: variables_of(system.fields[i]))
-    scatter, solver = assembler.scatters[STATE], MultigridSolver(variables, patient)
-    operator = EmbeddedOperator(MultigridSolver(variables, patient), scatter, lagrangian.components)
-    return solvers_of(system, assembler, operator), solver, KKTFactors(solver, lagrangian.cellwise)
+    variables = _variables(system)
+    solver, solvers = MultigridSolver(variables, patient), state_solvers(system, variables, patient)
+    return solvers, solver, KKTFactors(solver, system.lagrangian.cellwise)

@@ -14,6 +14,7 @@ from fetiocp.optimizers.convexity import check_control_cost, require_convexity
 from fetiocp.optimizers.models import KrylovModel
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import Outcome, verdict
+from fetiocp.optimizers.uncertainty import assessed
 from fetiocp.options import count, positive
 from fetiocp.parallel import Array, dot
 from fetiocp.problems.formulation import Formulation
@@ -41,21 +42,27 @@ class Reduced(Method[Formulation]):
         )
 
     def run(self, problem: Formulation, record: Record) -> Outcome:
-        objective = problem.workspace(Reduced, problem.objectives)()
+        objective = self.objective_of(problem)
         check_control_cost(objective.system, objective.assembler)
         with record.timed("solve"):
-            if objective.quadratic:
-                try:
-                    return self._minimize_quadratic(objective, record)
-                except NegativeCurvature:
-                    if not objective.nonsmooth.boxed():
-                        raise
+            return assessed(self._minimize(objective, record), objective)
 
-            def model(gradient: Array, error: float) -> KrylovModel:
-                forcing = min(1e-2, max(error, 0.1 * self.rtol / error))
-                return KrylovModel(objective, gradient, forcing, _INNER_LIMIT)
+    def objective_of(self, problem: Formulation) -> Objective:
+        return problem.workspace(Reduced, problem.objectives)()
 
-            return Newton(objective, model, record.step).run(self.rtol, self.max_iterations or 200)
+    def _minimize(self, objective: Objective, record: Record) -> Outcome:
+        if objective.quadratic:
+            try:
+                return self._minimize_quadratic(objective, record)
+            except NegativeCurvature:
+                if not objective.nonsmooth.boxed():
+                    raise
+
+        def model(gradient: Array, error: float) -> KrylovModel:
+            forcing = min(1e-2, max(error, 0.1 * self.rtol / error))
+            return KrylovModel(objective, gradient, forcing, _INNER_LIMIT)
+
+        return Newton(objective, model, record.step).run(self.rtol, self.max_iterations or 200)
 
     def _minimize_quadratic(self, objective: Objective, record: Record) -> Outcome:
         smooth = not objective.nonsmooth.present()

@@ -1,9 +1,10 @@
 """Runs a method on a problem."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,18 +15,19 @@ from threadpoolctl import threadpool_limits
 from fetiocp.assembly.support import facets_of
 from fetiocp.assembly.system import System
 from fetiocp.errors import ConvergenceError, InputError
-from fetiocp.linalg.blocks import Fields
+from fetiocp.linalg.blocks import CONTROL, Fields
 from fetiocp.linalg.exchange import lasting
 from fetiocp.meshes import domain_of
-from fetiocp.methods.advice import explained, other_methods
+from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
 from fetiocp.methods.default import in_turn
 from fetiocp.methods.method import Method, NoState
 from fetiocp.objectives.state import StateError
 from fetiocp.optimizers.outcome import Outcome
 from fetiocp.parallel import Array, largest
-from fetiocp.problems.formulation import Formulation, formulation_of
+from fetiocp.problems.formulation import Formulation, Iterate, formulation_of
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.transient import TransientProblem
+from fetiocp.results.parameters import as_parameter
 from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 from fetiocp.results.storage.checkpoint import Checkpoint
@@ -135,30 +137,59 @@ def finished(
     """The result for the problem as it stands, or the `ConvergenceError` that holds it."""
     with record.timed("report"):
         cost, last = problem.report()
-    traits, system = problem.traits, problem.system
-    result = Result(
-        cost=cost,
-        converged=not outcome.failure,
-        iterations=len(record.history),
-        optimality=float(outcome.optimality),
-        method=method,
-        history=stored.continued(record.history) if stored else list(record.history),
-        timings=record.timings,
-        state=list(last.state) if traits.listed_states else last.state[0],
-        control=list(last.control) if traits.listed_controls else last.control[0],
-        adjoint=list(last.adjoint) if traits.listed_states else last.adjoint[0],
-        times=last.times,
-        domain=domain_of(system.mesh),
-        control_facets=[
-            facets_of(system.fields[i].fields[0], reach)
-            for i, reach in system.lagrangian.reach.items()
-        ],
-        **outcome.extras,  # type: ignore[arg-type]
-    )
+    history = stored.continued(record.history) if stored else list(record.history)
+    result = result_of(problem, method, outcome, record, cost, last, history)
     if outcome.failure:
         kind = NoState if outcome.stateless else ConvergenceError
         raise kind(f"{method} did not converge. {outcome.failure}", result)
     if not np.isfinite(cost):
         raise problem.not_finite()
     problem.warn_of_held_dofs(cost, last)
+    warn_of_undetermined(result)
     return result
+
+
+def result_of(
+    problem: Formulation,
+    method: str,
+    outcome: Outcome,
+    record: Record,
+    cost: float,
+    last: Iterate,
+    history: list[dict[str, float]],
+) -> Result:
+    traits, system, uncertainty = problem.traits, problem.system, outcome.uncertainty
+    controls: list[Any] = list(last.control)
+    errors: list[Any] = [None] * len(controls)
+    for i in system.lagrangian.parameters:
+        controls[i - CONTROL] = parameter = as_parameter(controls[i - CONTROL])
+        if uncertainty and i in uncertainty.slices:
+            errors[i - CONTROL] = uncertainty.errors[uncertainty.slices[i]].reshape(
+                parameter.value.shape
+            )[()]
+
+    def given(items: Sequence[Any], is_listed: bool) -> Any:
+        return None if not items else list(items) if is_listed else items[0]
+
+    return Result(
+        cost=cost,
+        converged=not outcome.failure,
+        iterations=len(record.history),
+        optimality=float(outcome.optimality),
+        method=method,
+        history=history,
+        timings=record.timings,
+        state=given(last.state, traits.listed_states),
+        control=given(controls, traits.listed_controls),
+        adjoint=given(last.adjoint, traits.listed_states),
+        times=last.times,
+        domain=domain_of(system.mesh),
+        control_facets=[
+            facets_of(system.fields[i].fields[0], reach)
+            for i, reach in system.lagrangian.reach.items()
+        ],
+        readings=list(last.readings),
+        standard_errors=given(errors, traits.listed_controls) if uncertainty else None,
+        correlations=uncertainty.correlations if uncertainty else None,
+        **outcome.extras,  # type: ignore[arg-type]
+    )

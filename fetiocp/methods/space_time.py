@@ -1,20 +1,19 @@
 """Multigrid on the optimality system of all time steps at once."""
 
-import functools
-
 import numpy as np
 
 from fetiocp.assembly.integrals import depends_on
-from fetiocp.assembly.variables import has_nodal_variables, variables_of
+from fetiocp.assembly.variables import variables_of
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix
 from fetiocp.linalg.multigrid.channels import Variable
 from fetiocp.linalg.multigrid.lumping import is_like_a_mass
 from fetiocp.linalg.multigrid.pressure import pressures_among
 from fetiocp.linalg.spacetime.solver import SpaceTimeSolver
 from fetiocp.methods.method import Method, Unsuited
+from fetiocp.methods.multigrid import unfit_element
 from fetiocp.optimizers.convexity import check_control_cost, is_strict_minimum
-from fetiocp.optimizers.full_space import solve_quadratic
-from fetiocp.optimizers.kkt import KKT, KKTFactors
+from fetiocp.optimizers.full_space import KrylovKKT, solve_quadratic
+from fetiocp.optimizers.kkt import KKTFactors
 from fetiocp.optimizers.outcome import Outcome
 from fetiocp.optimizers.simultaneous import Simultaneous
 from fetiocp.options import count, positive
@@ -59,10 +58,8 @@ class SpaceTime(Method[Evolution]):
             raise Unsuited(self.name, reason, "Reduced()")
         restart, objective = self._restart(problem, step), problem.trajectory(start)
         solver = SpaceTimeSolver(objective.halo, variables, problem.scheme.steps, restart)
-        krylov_is_outermost = objective.quadratic and not objective.nonsmooth.present()
-        limit = self.max_iterations if krylov_is_outermost else _INNER_LIMIT
-        solve = functools.partial(solver.solve, max_iterations=limit)
-        kkt = KKT(KKTFactors(solver, []), solve, record, inexact=True)
+        factors, limit = KKTFactors(solver, []), self.max_iterations
+        kkt = KrylovKKT(objective, factors, solver.solve, record, limit, inner_limit=_INNER_LIMIT)
         if not objective.quadratic:
             newton = Simultaneous(objective, kkt, record.step)
             if newton.run(self.rtol, self.max_iterations):
@@ -78,11 +75,9 @@ class SpaceTime(Method[Evolution]):
                 raise Unsuited(self.name, "J may not be convex", "Reduced()")
 
         rtol = self.rtol / 10
-        outcome = solve_quadratic(
-            objective, kkt, record.step, rtol, self.max_iterations, check_convexity, self.rtol
+        return kkt.advised(
+            solve_quadratic(objective, kkt, record.step, rtol, limit, check_convexity, self.rtol)
         )
-        at_limit = krylov_is_outermost and record.iterations >= self.max_iterations
-        return outcome.advising("Raise max_iterations.") if at_limit else outcome
 
     def _restart(self, problem: Evolution, step: BlockMatrix) -> int:
         """The most vectors for GMRES that the problem's memory has room for."""
@@ -97,10 +92,12 @@ class SpaceTime(Method[Evolution]):
 def unsuited(problem: Evolution) -> str | None:
     """What in the forms keeps the method from a problem, if anything does."""
     system, lagrangian = problem.system, problem.system.lagrangian
-    if system.conditions.traces:
+    if system.conditions.steered:
         return "it has a DirichletControl"
-    if not has_nodal_variables(system.fields[STATE]):
-        return "its state has an element that is not made of scalar ones, such as RT or N1curl"
+    if problem.traits.steady or system.observed:
+        return "it has a Steady control" if problem.traits.steady else "it has sensors"
+    if reason := unfit_element(system, STATE):
+        return reason
     if any(system.fields[i].fields[0].space.ufl_element().is_real for i in lagrangian.controls):
         return "a control is the same all over the mesh"
     if any(i not in lagrangian.regularization for i in lagrangian.controls):

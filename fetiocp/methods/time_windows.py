@@ -11,10 +11,11 @@ import numpy as np
 from fetiocp.assembly.finite import NotFinite
 from fetiocp.errors import InputError
 from fetiocp.linalg.split_descent import descend
-from fetiocp.methods.method import Method
+from fetiocp.methods.method import Method, Unsuited
 from fetiocp.objectives.sweeps import Sweeps
 from fetiocp.optimizers.convexity import check_control_cost, require_convexity
 from fetiocp.optimizers.outcome import Outcome, verdict
+from fetiocp.optimizers.uncertainty import assessed
 from fetiocp.optimizers.windows import windows_of
 from fetiocp.options import count, positive
 from fetiocp.parallel import Array, together
@@ -70,7 +71,7 @@ class TimeWindows(Method[Evolution]):
             sweeps.move(x)
             gradient = sweeps.gradient()
             error, before = comm.bcast(sweeps.optimality(gradient)), error
-        return verdict(error, self.rtol, record.iterations, self.max_iterations)
+        return assessed(verdict(error, self.rtol, record.iterations, self.max_iterations), sweeps)
 
     def _start(self, problem: Evolution, comm: MPI.Comm) -> tuple[Sweeps, Array]:
         if comm.size > 1 and problem.comm.size > 1:
@@ -78,6 +79,8 @@ class TimeWindows(Method[Evolution]):
                 "TimeWindows spreads the windows over comm, so each rank needs the whole mesh. "
                 "Make the mesh with comm=MPI.COMM_SELF, or leave comm out."
             )
+        if problem.traits.steady:
+            raise Unsuited(self.name, "a Steady control belongs to no one window", "Reduced()")
         with together(comm):
             if self.windows > problem.scheme.steps:
                 raise InputError(

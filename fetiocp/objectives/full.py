@@ -2,14 +2,13 @@
 
 from abc import abstractmethod
 
-import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.assembly.optimality import ratio
 from fetiocp.linalg.blocks import ADJOINT, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.packing import Packing
 from fetiocp.linalg.scaling import equilibration
-from fetiocp.objectives.metric import Gram
+from fetiocp.objectives.metric import Gram, Grams
 from fetiocp.objectives.objective import ControlSpace
 from fetiocp.parallel import Array, dot
 
@@ -79,10 +78,7 @@ class FullSpace(ControlSpace):
         return matrix
 
     def metric(self, direction: Array) -> Array:
-        parts = self.packing.split(direction)
-        return self.packing.join(parts | {i: gram @ parts[i] for i, gram in self.grams.items()})
+        return Grams(self.packing, self.grams) @ direction
 
     def metric_diagonal(self) -> tuple[Array, bool]:
-        parts = self.packing.split(np.ones(self.packing.size))
-        parts |= {i: gram.row_sums() for i, gram in self.grams.items()}
-        return self.packing.join(parts), all(gram.is_diagonal() for gram in self.grams.values())
+        return Grams(self.packing, self.grams).diagonal()

@@ -1,13 +1,15 @@
 """The interface that every optimizer in the control alone works against."""
 
+import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
 from fetiocp.assembly.assembler import Assembler
 from fetiocp.assembly.controls import Nonsmooth
 from fetiocp.assembly.system import System
-from fetiocp.parallel import Array, Mask
+from fetiocp.parallel import Array, Indices, Mask, total
 
 
 class ControlSpace(ABC):
@@ -46,10 +48,24 @@ class Objective(ControlSpace):
 
     Gradients and Hessian products are dual vectors: their Euclidean product with a direction is
     the derivative.
+
+    Attributes:
+        exact: Whether `hessian` is the true one. Else it is that of Gauss and Newton, which lacks
+            the curvature of F and of what sensors read.
     """
 
     system: System
     assembler: Assembler
+    exact = True
+
+    @contextlib.contextmanager
+    def using(self, exact: bool) -> Iterator[None]:
+        """Set `exact` for the while."""
+        before, self.exact = self.exact, exact or self.quadratic
+        try:
+            yield
+        finally:
+            self.exact = before
 
     def expect_end(self) -> None:
         """The next evaluations are likely the last, for objectives that then keep more."""
@@ -79,8 +95,30 @@ class Objective(ControlSpace):
         """The product with the Hessian at the point of the last `gradient`."""
 
     @abstractmethod
+    def curvatures(self, directions: Array) -> Array:
+        """The small matrix of the Hessian between some columns, on all ranks."""
+
+    @abstractmethod
+    def places(self, i: int) -> Indices:
+        """Where the unknowns of control i are in `x`."""
+
+    def fixed_parameters(self) -> dict[int, Indices]:
+        """The `places` of the parameters that do not vary in time."""
+        places = {i: self.places(i) for i in self.system.lagrangian.parameters}
+        fields = self.system.fields
+        return {i: p for i, p in places.items() if total(self.comm, len(p)) == fields[i].bounds[-1]}
+
+    @abstractmethod
+    def distortion(self, x: Array) -> float:
+        """The largest factor by which x's parameters change the state operator's diagonal."""
+
+    @abstractmethod
+    def idle_parameters(self) -> Mask:
+        """Marks the unknowns of parameters that have no effect on the cost."""
+
+    @abstractmethod
     def precondition(self, gradient: Array, free: Mask) -> Array:
-        """The inverse of `metric` on the unknowns `free`."""
+        """The inverse of `metric` on the unknowns `free`, or a better one on parameters."""
 
     @abstractmethod
     def optimality(self, gradient: Array) -> float:

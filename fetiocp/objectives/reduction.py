@@ -1,5 +1,6 @@
 """A stationary problem as an `Objective`: the state and the adjoint follow from the control."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, plainly_c
 from fetiocp.linalg.direct import DirectOperator, OperatorSolver
 from fetiocp.linalg.groups import GroupedOperator
 from fetiocp.objectives.continuation import StateEquation
+from fetiocp.objectives.control_metric import ControlMetric, own_terms
 from fetiocp.objectives.full import FullSpace
-from fetiocp.objectives.metric import Gram, regularization_gram, secant_block
+from fetiocp.objectives.metric import Gram, Grams, mass_grams
 from fetiocp.objectives.objective import Objective
 from fetiocp.objectives.state import StateSolver, groups_of
-from fetiocp.parallel import Array, Mask, anywhere, dot, norm
+from fetiocp.parallel import Array, Indices, Mask, anywhere, dot, norm
 
 
 class Solvers(NamedTuple):
@@ -38,14 +40,16 @@ class Reduction(Objective, FullSpace):
         self.solver.hold(system.free[STATE])
         self.free, self.packing, self.nonsmooth = system.free, system.packing, system.nonsmooth
         self.x = self.packing.join(self.fields)
-        self._matrix: BlockMatrix | None = None
+        self._matrices: dict[bool, BlockMatrix] = {}
+        self._metric = ControlMetric(system, self.assembler, self.packing, own_terms(system))
 
     @property
     def matrix(self) -> BlockMatrix:
         """The Hessian of the Lagrangian at the point of the last `gradient`."""
-        if self._matrix is None:
-            self._matrix = self.assembler.hessian()
-        return self._matrix
+        if self.exact not in self._matrices:
+            with contextlib.nullcontext() if self.exact else self.system.without_misfits():
+                self._matrices[self.exact] = self.assembler.hessian(self.exact)
+        return self._matrices[self.exact]
 
     def move(self, x: Array, persist: bool = True) -> float:
         system, trial = self.system, self.fields | self.packing.split(x, self.fields)
@@ -86,8 +90,9 @@ class Reduction(Objective, FullSpace):
     def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
         self.restore(fields | {STATE: self.system.conditions.applied(fields)})
         residuals = self.system.residuals()
-        self._matrix = None if renew else self._matrix
-        return residuals, self.system.optimality(self.fields, residuals, self.matrix)
+        if renew:
+            self._matrices.clear()
+        return residuals, self._optimality(residuals)
 
     def smooth_cost(self) -> float:
         return self.system.cost()
@@ -104,11 +109,8 @@ class Reduction(Objective, FullSpace):
         return self.fields
 
     def linearize_without_adjoint(self) -> None:
-        self.system.assign({ADJOINT: 0 * self.fields[ADJOINT]})
-        try:
-            self._matrix = self.assembler.hessian()
-        finally:
-            self.system.assign({ADJOINT: self.fields[ADJOINT]})
+        with self.using(exact=False):
+            self._matrices = {True: self.matrix}
 
     def gradient(self) -> Array:
         residual = functools.partial(self._residual, ADJOINT)
@@ -128,62 +130,77 @@ class Reduction(Objective, FullSpace):
         return self.system.residual(ADJOINT if i == STATE else STATE)
 
     def _slope(self) -> Array:
-        self._matrix = self._matrix if self.quadratic else None
-        if self.system.lagrangian.varying_regularization:
-            vars(self).pop("grams", None)
+        if not self.quadratic:
+            self._matrices.clear()
+            self._metric.expire()
         return self.packing.join({i: self.system.residual(i) for i in self.packing.free})
 
     def _tangent(self, direction: Array) -> Fields:
         """How all fields change along a direction of the controls."""
-        change = self.packing.split(direction)
-        change[STATE] = -self.solver.solve(self.matrix.row(ADJOINT, change))
+        change = self._response(direction)
         change[ADJOINT] = -self.solver.solve(self.matrix.row(STATE, change), transpose=True)
         return change
 
+    def _response(self, direction: Array) -> Fields:
+        """The same without the adjoint."""
+        change = self.packing.split(direction)
+        moved = {i: part for i, part in change.items() if anywhere(self.comm, part)}
+        return change | {STATE: -self.solver.solve(self.matrix.row(ADJOINT, moved))}
+
     def curvature(self, direction: Array) -> float:
         """The second derivative along a direction, which needs no adjoint solve."""
-        change = self.packing.split(direction)
-        change[STATE] = -self.solver.solve(self.matrix.row(ADJOINT, change))
-        return sum(dot(self.comm, part, self.matrix.row(i, change)) for i, part in change.items())
+        return float(self.curvatures(direction[:, None])[0, 0])
 
-    @functools.cached_property
-    def grams(self) -> dict[int, Gram]:  # type: ignore[override]
-        def curvature(i: int, mass: Gram) -> float:
+    def curvatures(self, directions: Array) -> Array:
+        changes, small = list(map(self._response, directions.T)), np.zeros(2 * directions.shape[1:])
+        for k, change in enumerate(changes):
+            loads = {i: self.matrix.row(i, change) for i in change}
+            small[k] = [sum(np.vdot(other[i], loads[i]) for i in loads) for other in changes]
+        return self.comm.allreduce(small + small.T) / 2
+
+    def places(self, i: int) -> Indices:
+        return self.packing.places(i)
+
+    def _current_metric(self) -> ControlMetric:
+        def curvatures(directions: Array, exact: bool) -> Array:
             self.solver.update(self.system.linear_state)
-            parts = self.packing.split(np.zeros(self.packing.size))
-            parts[i] = self.packing.split(self.probe())[i]
-            direction = self.packing.join(parts)
-            length = dot(self.comm, parts[i], mass @ parts[i]) or 1.0
-            return dot(self.comm, direction, self.hessian(direction)) / length
+            with self.using(exact):
+                return self.curvatures(directions)
 
-        lagrangian, free = self.system.lagrangian, self.packing.free
-        return {
-            i: regularization_gram(
-                lagrangian,
-                self.assembler,
-                i,
-                free[i],
-                functools.partial(curvature, i),
-                secant_block(lagrangian, self.assembler, i),
-            )
-            for i in lagrangian.controls
-        }
+        def energy() -> float:
+            with self.using(exact=False):
+                return self._tracking_energy() or abs(self.system.cost())
+
+        return self._metric.at(self.x, self.probe, curvatures, energy)
+
+    @property
+    def grams(self) -> dict[int, Gram]:
+        return self._current_metric().grams.of
+
+    def distortion(self, x: Array) -> float:
+        return self._metric.distortion(x)
+
+    def idle_parameters(self) -> Mask:
+        return self._current_metric().idle()
 
     def precondition(self, gradient: Array, free: Mask) -> Array:
-        parts, masks = self.packing.split(gradient), self.packing.split(free)
-        solved = {i: gram.solve(parts[i], masks[i]) for i, gram in self.grams.items()}
-        return self.packing.join(parts | solved)
+        return self._current_metric().precondition(gradient, free)
 
     def optimality(self, gradient: Array) -> float:
         residuals = {i: self.system.residual(i) for i in (STATE, ADJOINT)}
-        residuals |= self.packing.split(gradient)
-        return self.system.optimality(self.fields, residuals, self.matrix)
+        return self._optimality(residuals | self.packing.split(gradient))
+
+    def _optimality(self, residuals: Fields) -> float:
+        leverage = self._current_metric().leverage() if self.system.lagrangian.parameters else None
+        return self.system.optimality(self.fields, residuals, self.matrix, leverage)
 
     def energy(self) -> float:
+        return self._tracking_energy() + dot(self.comm, self.x, self.metric(self.x))
+
+    def _tracking_energy(self) -> float:
         state, scatter = self.fields[STATE], self.matrix.scatters[STATE]
         copies, block = scatter.spread(state), self.matrix.local(STATE, STATE)
-        tracking = 0.0 if block is None else dot(self.comm, copies, block @ copies)
-        return abs(tracking) + dot(self.comm, self.x, self.metric(self.x))
+        return 0.0 if block is None else abs(dot(self.comm, copies, block @ copies))
 
     def regularized(self) -> bool:
         return all(gram.definite for gram in self.grams.values())
@@ -192,7 +209,7 @@ class Reduction(Objective, FullSpace):
         """As `regularized`, but it may be asked before any state is known."""
         lagrangian, assembler = self.system.lagrangian, self.assembler
         for i, free in self.packing.free.items():
-            if i not in lagrangian.regularization:
+            if i not in lagrangian.regularization or i in lagrangian.parameters:
                 return False
             diagonal = assembler.block(lagrangian.regularization[i]).diagonal()
             if anywhere(self.comm, assembler.scatters[i].collect(diagonal)[free] <= 0):
@@ -210,16 +227,11 @@ class Reduction(Objective, FullSpace):
         return self.packing.join({i: s.weights() for i, s in self.system.supports.items()})
 
     @functools.cached_property
-    def _masses(self) -> dict[int, Gram]:
-        lagrangian, assembler = self.system.lagrangian, self.assembler
-        return {
-            i: Gram(assembler.block(kernel), assembler.scatters[i], lagrangian.is_cellwise(i))
-            for i, kernel in lagrangian.mass.items()
-        }
+    def _masses(self) -> Grams:
+        return mass_grams(self.system.lagrangian, self.assembler, self.packing)
 
     def riesz(self, gradient: Array) -> Array:
-        parts, free = self.packing.split(gradient), self.packing.free
-        return self.packing.join({i: m.solve(parts[i], free[i]) for i, m in self._masses.items()})
+        return self._masses.solve(gradient, np.ones(len(gradient), bool))
 
 
 def solvers_of(system: System, assembler: Assembler, backend: OperatorSolver) -> Solvers:

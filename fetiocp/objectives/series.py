@@ -9,33 +9,38 @@ import numpy as np
 from dolfinx import fem
 
 from fetiocp.assembly.kernels import assign
+from fetiocp.assembly.points.interpolant import Interpolant
 from fetiocp.linalg.blocks import Fields
+from fetiocp.objectives.timetable import Rows
 from fetiocp.parallel import Array
 
 _IN_MEMORY = 2**24  # bytes of a spool, beyond which it moves to a temporary file
 
 
 class Course(NamedTuple):
-    """A trajectory's cost, and its owned dofs at the step with a given index."""
+    """A trajectory's cost, and its owned dofs at time zero and at the step with a given index."""
 
     cost: float
+    initial: Array
     state: Callable[[int], Array]
-    adjoint: Callable[[int], Array]
+    adjoint: Callable[[int], Array] | None
 
 
 class Start(NamedTuple):
     """What a transient solve starts from.
 
     Attributes:
-        state: At time zero.
+        state: At time zero, for these controls.
         fields: Of a step, as the user left them.
-        controls: Packed, with a row for each step.
+        controls: Of each step.
+        parts: What in the state at time zero follows the controls.
         course: Of the solve that gave those controls, if one did.
     """
 
     state: Array
     fields: Fields
-    controls: Array
+    controls: Rows
+    parts: Sequence[Interpolant] = ()
     course: Course | None = None
 
 

@@ -1,11 +1,13 @@
 """The blocks of a time step's derivatives, as maps between its arguments."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.scheme import Scheme
 from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.linalg.maps import Side, linear_map
@@ -17,12 +19,15 @@ OLD, NEW, INPUT = range(3)
 
 _EQUATIONS = 3  # the rows of the step's equation, which are laid out as the new states are
 
+type Curvature = dict[tuple[int, int], Any]
+"""Second derivatives as maps, by pairs of arguments."""
+
 
 class StepMaps:
     """Makes a map again only when its blocks have changed, which most never do. Collective."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._system, self._assembler = scheme, scheme.system, scheme.assembler
+        self._system, self._assembler = scheme.system, scheme.assembler
         scatters, history = scheme.assembler.scatters, scheme.lags[1:]
         self._scatter, self._depth = scatters[STATE], len(history)
         states = Side(slice(None), self._scatter)
@@ -49,8 +54,9 @@ class StepMaps:
             rows, columns = self._sides[_EQUATIONS], self._sides[argument]
             return linear_map(block, rows, columns), linear_map(block.T, columns, rows)
 
-        steered = argument == INPUT and bool(self._system.conditions.traces)
-        return self._kept(_EQUATIONS, argument, build, unit * steered)
+        traces = self._system.conditions.traces if argument == INPUT else []
+        slopes = [trace.matrix(self._assembler.layout) for trace in traces]
+        return self._kept(_EQUATIONS, argument, build, unit * bool(traces), slopes)
 
     def curvature(self, a: int, b: int) -> Any:
         """The second derivative of the step's Lagrangian in two arguments, or None for zero."""
@@ -61,27 +67,43 @@ class StepMaps:
 
         return self._kept(a, b, build)
 
-    def final_curvature(self) -> Any:
-        """The final cost's second derivative where the forms stand, or None."""
-        second = self._scheme.final[2]
-        return self._map(self._assembler.block(second), NEW, NEW) if second else None
+    def curvatures_of(self, hessian: Mapping[tuple[int, int], Derivative]) -> Curvature:
+        """The maps for other second derivatives in the state and the controls, as they stand."""
+        maps = {}
+        for a, b in itertools.product((NEW, INPUT), repeat=2):
+            blocks = self._blocks(hessian, a, b)
+            if any(block is not None for block in blocks):
+                maps[a, b] = self._map(self._joined(a, b, blocks), a, b)
+        return maps
 
-    def _kept[T](self, a: int, b: int, build: Callable[[sp.csr_array], T], unit: float = 0.0) -> T:
-        hessian, pairs = self._system.lagrangian.hessian, self._pairs(a, b)
-        keys = [(max(pair), min(pair)) for pair in pairs]
-        blocks = [self._assembler.block(hessian[key]) if key in hessian else None for key in keys]
+    def _kept[T](
+        self,
+        a: int,
+        b: int,
+        build: Callable[[sp.csr_array], T],
+        unit: float = 0.0,
+        others: Sequence[object] = (),
+    ) -> T:
+        """What `build` makes of the blocks, anew if they, the `unit` or the `others` are."""
+        blocks = self._blocks(self._system.lagrangian.hessian, a, b)
         known, value = self._known.get((a, b), ([None], None))
-        if known[0] != unit or any(new is not old for new, old in zip(blocks, known[1:])):
-            value = build(self._joined(pairs, blocks, len(self._fields[b])))
-            self._known[a, b] = [unit, *blocks], value
+        if known[0] != unit or any(
+            new is not old for new, old in zip([*blocks, *others], known[1:])
+        ):
+            value = build(self._joined(a, b, blocks))
+            self._known[a, b] = [unit, *blocks, *others], value
         return value
+
+    def _blocks(self, hessian: Mapping[tuple[int, int], Derivative], a: int, b: int) -> list[Any]:
+        keys = [(max(pair), min(pair)) for pair in self._pairs(a, b)]
+        return [self._assembler.block(hessian[key]) if key in hessian else None for key in keys]
 
     def _pairs(self, a: int, b: int) -> list[tuple[int, int]]:
         return [(i, j) for i in self._fields[a] for j in self._fields[b]]
 
-    def _joined(self, pairs: list[tuple[int, int]], blocks: list[Any], width: int) -> sp.csr_array:
-        """The local blocks for these pairs of fields, in rows of `width`."""
-        scatters = self._assembler.scatters
+    def _joined(self, a: int, b: int, blocks: list[Any]) -> sp.csr_array:
+        """The local matrix between two arguments, from the blocks for their pairs of fields."""
+        scatters, pairs, width = self._assembler.scatters, self._pairs(a, b), len(self._fields[b])
         parts = []
         for (i, j), block in zip(pairs, blocks):
             if block is None:
@@ -109,5 +131,5 @@ class StepMaps:
         scatters, height = self._assembler.scatters, self._scatter.copies
         parts = {i: sp.csr_array((height, scatters[i].copies)) for i in self._fields[INPUT]}
         for trace in self._system.conditions.traces:
-            parts[trace.control] += rows_scaled(trace.matrix, self._owned())
+            parts[trace.control] += rows_scaled(trace.matrix(self._assembler.layout), self._owned())
         return sp.hstack(list(parts.values()))

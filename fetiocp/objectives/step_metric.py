@@ -1,39 +1,55 @@
 """The metric on the controls of one time step, applied to all steps at once."""
 
-import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
-from fetiocp.linalg.cg import Operator
-from fetiocp.linalg.maps import Factors, linear_map
-from fetiocp.objectives.metric import Gram, regularization_gram
-from fetiocp.objectives.stepping import Stepper
+from fetiocp.assembly.scheme import Scheme
+from fetiocp.linalg.few import Few
+from fetiocp.linalg.maps import Factors, Side, linear_map
+from fetiocp.linalg.packing import Packing
+from fetiocp.objectives.metric import STAND_IN, Gram, diagonal_gram, regularization_gram
 from fetiocp.parallel import Array, anywhere, dot
 
 
 class StepMetric:
-    """The regularization on a step's packed controls, times that step's `shares`. Collective."""
+    """The regularization on the controls that are not steady, times each step's `shares`.
 
-    def __init__(self, stepper: Stepper, steps: int, hessian: Operator) -> None:
-        self._side, lagrangian = stepper.maps.controls, stepper.scheme.system.lagrangian
-        packing, comm, assembler = stepper.packing, stepper.comm, stepper.scheme.assembler
-        clock = stepper.scheme.clock
+    It takes a row for each step. `curvatures` is the objective's, for such rows as columns.
+    Collective.
+    """
+
+    def __init__(
+        self, scheme: Scheme, packing: Packing, curvatures: Callable[[Array], Array]
+    ) -> None:
+        lagrangian, assembler, clock = scheme.system.lagrangian, scheme.assembler, scheme.clock
+        self._side, comm = Side.packed(assembler.scatters, packing.free), scheme.system.comm
         now, self.shares = clock.k, clock.weights[:, None] / float(clock.weight)
 
-        def curvature(i: int, mass: Gram) -> float:
-            direction = np.zeros((steps, packing.size))
-            direction[:, packing.slices[i]] = 1.0
-            ones = packing.split(direction[0])[i]
-            length = steps * dot(comm, ones, mass @ ones) or 1.0
-            product = hessian(direction.ravel())
+        def along(directions: Array) -> Array:
+            """The curvature of a step, for each column of controls that all steps take."""
+            small = curvatures(np.tile(directions, (clock.steps, 1)))
             clock.set(now)
-            return dot(comm, direction, product) / length
+            return small.diagonal() / clock.steps
 
-        grams = [
-            regularization_gram(lagrangian, assembler, i, free, functools.partial(curvature, i))
-            for i, free in packing.free.items()
-        ]
+        def gram_of(i: int) -> Gram:
+            own = packing.places(i)
+
+            def curvature(mass: Gram) -> float:
+                direction = np.isin(np.arange(packing.size), own).astype(float)
+                ones = packing.split(direction)[i]
+                return along(direction[:, None])[0] / (dot(comm, ones, mass @ ones) or 1.0)
+
+            terms = [(1.0, lagrangian.regularization[i])] if i in lagrangian.regularization else []
+            gram = regularization_gram(lagrangian, assembler, i, packing.free[i], terms, curvature)
+            if gram.regularizes or i not in lagrangian.parameters:
+                return gram
+            few = Few(comm, packing.size, {i: own})  # each component has its own unit
+            sizes = STAND_IN * abs(along(few.placed(np.eye(few.count))))
+            return diagonal_gram(lagrangian, assembler, i, np.where(sizes > 0, sizes, 1.0))
+
+        grams = list(map(gram_of, packing.free))
         masses = [assembler.block(lagrangian.mass[i]) for i in packing.free]
         blocks = [gram.block for gram in grams]
         self._blocks = [sp.block_diag(parts, format="csr") for parts in (blocks, masses)]
@@ -41,9 +57,8 @@ class StepMetric:
         self.definite = all(gram.definite for gram in grams)
         self._factors: dict[bool, Factors] = {}
         self._matrix = linear_map(self._blocks[0], self._side, self._side)
-        self.row_sums = linear_map(abs(self._blocks[0]), self._side, self._side) @ np.ones(
-            packing.size
-        )
+        magnitudes = linear_map(abs(self._blocks[0]), self._side, self._side)
+        self.row_sums = magnitudes @ np.ones(packing.size)
         self.is_diagonal = not anywhere(comm, np.diff(self._blocks[0].indptr) > 1)
 
     def times(self, rows: Array) -> Array:

@@ -5,6 +5,7 @@ linearization is `A dy = C dy_old + G du`, and holds a Dirichlet control in G. A
 reaches further back hands its earlier states on, one after the other in the same vector.
 """
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +20,10 @@ from fetiocp.linalg.maps import Factors
 from fetiocp.linalg.sparse import rows_scaled
 from fetiocp.objectives.continuation import StateEquation
 from fetiocp.objectives.state import StateSolver, groups_of
-from fetiocp.objectives.step_maps import INPUT, NEW, OLD, StepMaps
+from fetiocp.objectives.step_maps import INPUT, NEW, OLD, Curvature, StepMaps
 from fetiocp.parallel import Array, Mask, dot, total
 
 type Point = tuple[Any, Any, Array]
-type Curvature = dict[tuple[int, int], Any]
 
 
 @dataclass
@@ -73,14 +73,14 @@ class Stepper:
         self.packing, self._room = system.packing, memory
         self.maps, self._fixed_rows = StepMaps(scheme), None
         self._jacobians: dict[int, Jacobian] = {}
-        self._curvatures: dict[int, Curvature] = {}
+        self._curvatures: dict[tuple[int, bool], Curvature] = {}
         zero = (self.padded(np.zeros(len(self._free))),) * 2 + (np.zeros(self.packing.size),)
         self._load: Array | None = None
         self._origin: tuple[float, dict[int, Array]] | None = None
         if scheme.autonomous:
             boundary = system.conditions.applied(self.go(0, zero))
             self._load = np.where(self._free, -system.residual(ADJOINT), boundary * self._unit())
-        if scheme.steady_cost:
+        if scheme.constant_cost:
             self._origin = (self.cost(0, zero), self.slopes(0, zero))
 
     def padded(self, state: Array) -> Array:
@@ -128,7 +128,7 @@ class Stepper:
         return value + sum(halves) / 2
 
     def control_cost(self, controls: Array) -> float:
-        """The sum of a steady running cost in the control alone, over rows of controls."""
+        """The sum of an unchanging running cost in the control alone, over rows of controls."""
         assert self._origin is not None
         value, slopes = self._origin
         block = self.curvature(0, (None, None, controls[0]), None).get((INPUT, INPUT))
@@ -173,19 +173,32 @@ class Stepper:
             self._jacobians[key] = jacobian
         return jacobian
 
-    def curvature(self, k: int, point: Point, multiplier: Array | None) -> Curvature:
-        """The second derivatives of the step's Lagrangian, by pairs of arguments."""
-        key = 0 if self.scheme.constant_curvature else k
+    def curvature(
+        self, k: int, point: Point, multiplier: Array | None, exact: bool = True
+    ) -> Curvature:
+        """The second derivatives of the step's Lagrangian, or those of Gauss and Newton."""
+        system, exact = self._system, exact or self._system.quadratic
+        key = (0 if self.scheme.constant_curvature else k, exact)
         if key in self._curvatures:
             return self._curvatures[key]
         self.go(k, point, multiplier)
         arguments = OLD, NEW, INPUT
-        maps = {(a, b): self.maps.curvature(a, b) for a in arguments for b in arguments}
+        with contextlib.nullcontext() if exact else system.without_misfits():
+            maps = {(a, b): self.maps.curvature(a, b) for a in arguments for b in arguments}
         curvature = {pair: each for pair, each in maps.items() if each is not None}
+        if exact and multiplier is not None:
+            self._add_bends(curvature, self._scale * self.newest(multiplier))
         entries = total(self.comm, [each.nnz for each in curvature.values()])
         if self.scheme.constant_curvature or self._fits(12 * entries / self.comm.size):
             self._curvatures[key] = curvature
         return curvature
+
+    def _add_bends(self, curvature: Curvature, reactions: Array) -> None:
+        """Add the second derivatives of the Dirichlet values."""
+        for value in self._system.conditions.fitted:
+            value.weigh(reactions)
+            for pair, bend in self.maps.curvatures_of(value.curvature).items():
+                curvature[pair] = curvature[pair] + bend if pair in curvature else bend
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
         """With `solve`, what a `StateSolver` needs."""

@@ -21,6 +21,7 @@ from fetiocp.linalg.spacetime.history import History
 from fetiocp.objectives.full import FullSpace
 from fetiocp.objectives.metric import Gram
 from fetiocp.objectives.series import Course, Start
+from fetiocp.objectives.timetable import Rows
 from fetiocp.parallel import Array, anywhere, dot
 
 
@@ -42,7 +43,7 @@ class Trajectory(FullSpace):
         self.packing = Packing({i: self.free[i] for i in self._sides})
         self.nonsmooth = self._limits()
 
-        self.restore(self._first_states(start) | self.packing.split(_by_dofs(start.controls)))
+        self.restore(self._first_states(start) | self.packing.split(_by_dofs(start.controls.each)))
         self._matrix: BlockMatrix | None = None
         self._data: Fields | None = None  # the residuals at zero, of a quadratic problem
 
@@ -88,7 +89,7 @@ class Trajectory(FullSpace):
     def smooth_cost(self) -> float:
         if self._cost is None:
             running = sum(self._system.cost() for _ in self._visit(self.fields))
-            self._cost = running + self._scheme.final[0].scalar()
+            self._cost = running + self._scheme.final.cost.scalar()
         return self._cost
 
     def cost_error(self, residuals: Fields, cost: float) -> float:
@@ -107,14 +108,16 @@ class Trajectory(FullSpace):
         shape = self._step_packing.join({i: scattered_values(U) for i, U in spaces.items()})
         return np.outer(shape, self._scheme.clock.ripple()).ravel()
 
-    def rows(self, x: Array) -> Array:
-        """The packed controls, with a row for each step."""
-        return np.ascontiguousarray(x.reshape(-1, self._steps).T)
+    def rows(self, x: Array) -> Rows:
+        """The packed controls of each step."""
+        return Rows.of_steps(np.ascontiguousarray(x.reshape(-1, self._steps).T))
 
     def course(self) -> Course:
         state, adjoint = (self.fields[i].reshape(-1, self._steps) for i in (STATE, ADJOINT))
         cost = self.smooth_cost() + self._amends + self.nonsmooth.cost(self.x)
-        return Course(cost, lambda k: state[:, k].copy(), lambda k: adjoint[:, k].copy())
+        return Course(
+            cost, self._initial, lambda k: state[:, k].copy(), lambda k: adjoint[:, k].copy()
+        )
 
     def _first_states(self, start: Start) -> Fields:
         """State and adjoint of an earlier solve, or else the initial state at all times."""
@@ -125,7 +128,7 @@ class Trajectory(FullSpace):
                 scheme.clock.set(k)
                 conditions.read()
             states[k] = conditions.applied({STATE: course.state(k) if course else start.state})
-            adjoints[k] = course.adjoint(k) if course else 0.0
+            adjoints[k] = course.adjoint(k) if course and course.adjoint else 0.0
         return {STATE: _by_dofs(states), ADJOINT: _by_dofs(adjoints)}
 
     def _limits(self) -> Nonsmooth:
@@ -166,7 +169,7 @@ class Trajectory(FullSpace):
                 field, lag = scheme.place(i)
                 if k >= lag:
                     slopes[field][k - lag] += latest[i]
-        slopes[STATE][-1] += scheme.final[1].vector()
+        slopes[STATE][-1] += scheme.final.gradient[STATE].vector()
         return {i: _by_dofs(slopes.pop(i)) for i in fields}
 
     def _hessian(self, fields: Fields) -> BlockMatrix:
@@ -179,7 +182,7 @@ class Trajectory(FullSpace):
                     terms[row, column].append(term)
                 if row <= column and i != j:
                     terms[column, row].append(term.transposed())
-        if scheme.final[2]:
+        if scheme.final.hessian:
             terms[STATE, STATE].append(self._final_curvature(fields))
         components = self._system.lagrangian.components
         if components:
@@ -212,7 +215,7 @@ class Trajectory(FullSpace):
         scheme, last = self._scheme, self._steps - 1
         scheme.clock.set(last)
         self._system.assign({STATE: fields[STATE][last :: self._steps]})
-        block = scheme.assembler.block(scheme.final[2])
+        block = scheme.assembler.block(scheme.final.hessian[STATE, STATE])
         self._convex &= plainly_convex(
             BlockMatrix({(STATE, STATE): block}, scheme.assembler.scatters)
         )

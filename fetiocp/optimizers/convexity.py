@@ -1,5 +1,7 @@
 """Tests of whether a cost has a minimum."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from fetiocp.assembly.assembler import Assembler
@@ -26,10 +28,12 @@ def check_control_cost(system: System, assembler: Assembler) -> None:
             )
 
 
-def lacks_cost(objective: Reduction) -> bool:
+def lacks_cost(objective: Reduction, ignored: Container[int] = ()) -> bool:
     """Whether a plainly convex quadratic problem leaves some unknown of a control free of cost."""
     matrix, free = objective.matrix, objective.packing.free
-    bare = [(matrix.diagonal(i, i)[mask] == 0).any() for i, mask in free.items()]
+    bare = [
+        (matrix.diagonal(i, i)[mask] == 0).any() for i, mask in free.items() if i not in ignored
+    ]
     return anywhere(objective.comm, bare) and objective.plainly_convex()
 
 
@@ -70,7 +74,7 @@ def is_strict_minimum(objective: FullSpace, gradient: Array | None, kkt: KKT) ->
         free = objective.nonsmooth.smooth_at(objective.x)
         if anywhere(objective.comm, unpressed(objective, gradient)):
             return False
-    if not kkt.factors.convex:
+    if not kkt.convex:
         return False
     if kkt.surely_convex or objective.plainly_convex():
         return True

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,17 +15,45 @@ from fetiocp.objectives.reduction import Reduction
 from fetiocp.objectives.state import SingularState
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import check_control_cost, lacks_cost, negative_curvature
-from fetiocp.optimizers.kkt import KKT
+from fetiocp.optimizers.kkt import KKT, KKTFactors
 from fetiocp.optimizers.models import KKTModel
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome
 from fetiocp.optimizers.simultaneous import Simultaneous
+from fetiocp.optimizers.uncertainty import assessed
 from fetiocp.parallel import Array, anywhere
+from fetiocp.results.record import Record
 
 SLACK = 100
 """How far the optimality may exceed a linear solver's tolerance, which is on its own residual."""
 
 _FAST_STEPS = 20
+
+
+class KrylovKKT(KKT):
+    """For a Krylov solver, on a problem whose outermost loop has a `limit`.
+
+    That loop is the solver's own if the problem is linear-quadratic and has no bounds.
+    """
+
+    def __init__(
+        self,
+        objective: FullSpace,
+        factors: KKTFactors,
+        solve: Callable[..., Fields],
+        record: Record,
+        limit: int,
+        parameters: Sequence[int] = (),
+        inner_limit: int = 500,
+    ) -> None:
+        is_outermost = objective.quadratic and not objective.nonsmooth.present()
+        self._limit = limit if is_outermost else np.inf
+        solve = functools.partial(solve, max_iterations=limit if is_outermost else inner_limit)
+        super().__init__(factors, solve, record, parameters, inexact=True)
+
+    def advised(self, outcome: Outcome) -> Outcome:
+        at_limit = self.record.iterations >= self._limit
+        return outcome.advising("Raise max_iterations.") if at_limit else outcome
 
 
 def solve_with_kkt(
@@ -36,6 +64,17 @@ def solve_with_kkt(
     A control without a cost may make the system singular. With bounds, or if `proximal`, Newton's
     shifted steps then go to one of the optima.
     """
+
+    def level_model() -> KKTModel:
+        zero = {i: np.zeros(len(values)) for i, values in objective.fields.items()}
+        return KKTModel(objective, zero, kkt, rtol)
+
+    return assessed(_minimized(objective, kkt, log, rtol, limit, proximal), objective, level_model)
+
+
+def _minimized(
+    objective: Reduction, kkt: KKT, log: Log, rtol: float, limit: int, proximal: bool
+) -> Outcome:
     with kkt.record.timed("assembly"):
         check_control_cost(objective.system, objective.assembler)
         proximal = proximal or objective.nonsmooth.present()
@@ -146,9 +185,9 @@ def _check_convexity(objective: Reduction, kkt: KKT) -> None:
     """Trust an exact inertia. A torn system's only says where to look."""
     concave = anywhere(objective.comm, objective.matrix.diagonal(STATE, STATE) < 0)
     if kkt.factors.backend.exact_inertia:
-        if not kkt.factors.convex:
+        if not kkt.convex:
             raise NegativeCurvature
-    elif concave or not kkt.factors.convex:
+    elif concave or not kkt.convex:
         objective.solver.update()
         if found := negative_curvature(objective):
             raise found

@@ -1,13 +1,19 @@
 """The linearized optimality system."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
+import numpy as np
+
 from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, Masks, differ
+from fetiocp.linalg.border import Border
 from fetiocp.linalg.condensation import Condensation
 from fetiocp.linalg.krylov import KrylovError, Monitor
 from fetiocp.parallel import anywhere, total
 from fetiocp.results.record import Record
+
+_ACCURATE = 1e-10  # the reduction for the columns of a Schur complement
 
 type Solve = Callable[[Fields, float, Monitor], Fields]
 """Solves with a backend's factors, for a right-hand side and to a relative tolerance."""
@@ -54,32 +60,63 @@ class KKTFactors:
 class KKT:
     """The solves of one run, whose time is booked in `record`. `iterations` counts Krylov's.
 
-    The solves are `inexact` if a looser tolerance makes them cheaper.
+    The solves are `inexact` if a looser tolerance makes them cheaper. The fields of `parameters`
+    are kept from the factors, and found from their Schur complement.
     """
 
     def __init__(
-        self, factors: KKTFactors, solve: Solve, record: Record, inexact: bool = False
+        self,
+        factors: KKTFactors,
+        solve: Solve,
+        record: Record,
+        parameters: Sequence[int] = (),
+        inexact: bool = False,
     ) -> None:
-        self.inexact = inexact
+        self.inexact, self._parameters = inexact, parameters
         self.factors, self._solve, self.record, self.iterations = factors, solve, record, 0
+        self._border: Border | None = None
+
+    @property
+    def convex(self) -> bool:
+        """Whether the factors have the inertia of a strict minimum."""
+        return self.factors.convex and (self._border is None or self._border.definite)
 
     @property
     def surely_convex(self) -> bool:
-        return self.factors.convex and self.factors.backend.exact_inertia
+        return self.convex and self.factors.backend.exact_inertia
 
     def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
-        if not self.factors.are_of(matrix, free):
+        inner, earlier = matrix.without(self._parameters), self._border
+        unknowns = {i: mask for i, mask in free.items() if i not in self._parameters}
+        if not self.factors.are_of(inner, unknowns):
+            self._border = earlier = None
             with self.record.timed("factorization"):
-                self.factors.renew(matrix, free)
+                self.factors.renew(inner, unknowns)
+        if self._parameters:
+            self._border = None
+            solve = functools.partial(self._solve_inner, rtol=_ACCURATE, logged=False)
+            self._border = Border(matrix, free, self._parameters, solve, earlier)
 
     def solve(self, rhs: Fields, rtol: float, logged: bool = False) -> Fields:
         """If `logged`, each Krylov iteration gets a row in the history."""
+        if self._border is None:
+            return self._solve_inner(rhs, rtol, logged)
+        inner = {i: part for i, part in rhs.items() if i not in self._parameters}
+        try:
+            return self._border.completed(self._solve_inner(inner, rtol, logged), rhs)
+        except KrylovError as error:
+            raise KrylovError(str(error), self._border.completed(error.result, rhs)) from None
 
+    def _solve_inner(self, rhs: Fields, rtol: float, logged: bool) -> Fields:
         def monitor(residual: float) -> None:
             self.iterations += 1
             if logged:
                 self.record.step(residual=residual)
 
+        if self._parameters and not anywhere(
+            self.factors.condensed.matrix.comm, [part.any() for part in rhs.values()]
+        ):
+            return {i: np.zeros(len(part)) for i, part in rhs.items()}
         with self.record.timed("solve"):
             condensed = self.factors.condensed
             reduced = condensed.reduce(rhs)

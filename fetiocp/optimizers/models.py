@@ -12,9 +12,10 @@ from fetiocp.linalg.krylov import KrylovError
 from fetiocp.objectives.full import FullSpace
 from fetiocp.objectives.objective import ControlSpace, Objective
 from fetiocp.optimizers.kkt import KKT
-from fetiocp.parallel import Array, Mask, anywhere, norm
+from fetiocp.parallel import Array, Mask, anywhere, largest, norm
 
 _SKETCH = 1e-3
+_KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +51,14 @@ class Model[O: ControlSpace](ABC):
         tolerance: How large a gradient the last `minimize` may have left, in R's dual norm.
         stiffness: The largest ratio of H to R that was seen, where `tolerance` is not zero.
         iterations: Krylov iterations so far.
+        converged: Whether the last `minimize` ended before its limit.
     """
 
     def __init__(self, objective: O, gradient: Array) -> None:
         self.objective, self.comm = objective, objective.comm
         self.step, self.slope = np.zeros(len(gradient)), gradient
         self.tolerance, self.stiffness, self.iterations = 0.0, 1.0, 0
+        self.converged = True
 
     def latest(self) -> Array:
         """The admissible point next to where the step leads."""
@@ -132,16 +135,24 @@ class KrylovModel(Model[Objective]):
             stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling)
         rhs, change = -self.slope - self.added_slope(task), np.zeros(len(free))
 
+        # Readings give a few large eigenvalues, which round-off would have CG find again and again.
+        keep = (
+            int(min(_KEPT / largest(self.comm, 16 * len(free), 1), 500)) * objective.system.is_fit
+        )
+
         def done(iterations: int, size: float, fallen: float) -> bool:
             if iterations and self._monitor:
                 self._monitor(lambda: objective.x + self.step + change, size / stop.first, fallen)
             return stop(iterations, size, fallen)
 
         try:
-            _, rest = conjugate_gradients(self.comm, operator, precondition, rhs, done, x=change)
+            _, rest = conjugate_gradients(
+                self.comm, operator, precondition, rhs, done, keep, change
+            )
         finally:
             self.iterations += stop.iterations
         change += self.step
+        self.converged = stop.iterations < self._limit
         self.step, self.tolerance = change, stop.tolerance
         self.slope, self.stiffness = (
             -rest - self.added_slope(task),
@@ -187,7 +198,7 @@ class KKTModel(Model[FullSpace]):
             springs = None if task.barrier is None else task.barrier.weights
             self._matrix = self.objective.stiffened(task.shift, springs)
         kkt.factorize(self._matrix, masks)
-        if self._trusts_inertia and not kkt.factors.convex:
+        if self._trusts_inertia and not kkt.convex:
             raise NegativeCurvature
         self._advance(packing.split(np.where(task.free, 0.0, task.held - self.step)))
         rhs = self._residuals | packing.split(self.slope + self.added_slope(task))

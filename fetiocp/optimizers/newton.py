@@ -2,6 +2,10 @@
 
 Each iterate solves the state equation, so the line search sees the true cost. The Hessian is
 shifted by the metric where it is not positive definite or the step was too long.
+
+A fit takes the steps of Gauss and Newton for as long as each gains a fifth of the cost, and where
+the true Hessian is indefinite. That is the rule of Fletcher and Xu, "Hybrid methods for nonlinear
+least squares".
 """
 
 import contextlib
@@ -19,10 +23,13 @@ from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import negative_curvature, unpressed
 from fetiocp.optimizers.models import Model
 from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome, unlogged
+from fetiocp.optimizers.trust import narrowed
 from fetiocp.parallel import Array, anywhere, dot, norm
 
 _LARGEST_SHIFT = 1e24
 _LEAST_SHIFT = 1e-4  # where the cost may be flat, it keeps round-off from steering the control
+_NARROWINGS = 4
+_CREEP = 1e-10  # a relative gain at which narrowed bounds are given up, as they may bar the way
 _NOISE = 1e-13  # the part of the cost's terms below which a gain cannot be seen
 
 
@@ -48,7 +55,8 @@ class Newton:
         objective = self.objective
         self.cost = objective.move(objective.x) + objective.nonsmooth.cost(objective.x)
         self._linearize()
-        self._peak = norm(objective.comm, objective.x)
+        self._peak, self._far, self._exact = norm(objective.comm, objective.x), True, True
+        self._careful = bool(objective.fixed_parameters())
         for count in range(limit + 1):
             stationary = self.error <= rtol
             escape = self._escape(self.gradient, count) if stationary else None
@@ -60,6 +68,8 @@ class Newton:
             length = self._search(*escape) if escape else self._step()
             if not length and stationary:  # the curvature was round-off
                 return Outcome(self.error)
+            self._far = self.cost < 0.8 * cost
+            self._careful &= self.cost < cost - _CREEP * abs(cost)
             self._drop_round_off()
             inner, error = self.iterations - before, self.error
             figures = {"cost": self.cost, "optimality": error, "step": length}
@@ -101,24 +111,52 @@ class Newton:
         return 0.0
 
     def _try_step(self) -> float | None:
-        """The length that the cost accepts, or None if the model gives no way down."""
+        """The length that the cost accepts, or None if no model gives a way down."""
+        kinds = [not self._far, self._far] if self.objective.system.is_fit else [True]
+        for self._exact in kinds:
+            if (length := self._try_model()) is not None:
+                return length
+        return None
+
+    def _try_model(self) -> float | None:
         objective, nonsmooth = self.objective, self.objective.nonsmooth
-        model = self.model(self.gradient, self.error)
-        shift = max(self.shift, 0.0 if objective.regularized() else _LEAST_SHIFT)
         try:
-            target = minimize_nonsmooth(model, shift, 100)
+            with objective.using(self._exact):
+                model, target = self._trusted_minimum()
         except (NegativeCurvature, SingularError, KrylovError, Unsettled):
             return None
-        finally:
-            self.iterations += model.iterations
         slope = dot(objective.comm, self.gradient, target - objective.x)
         slope += nonsmooth.cost(target) - nonsmooth.cost(objective.x)
+        if not (self._exact or 0 < -slope <= 2.5 * abs(self.cost) or self.error <= ROUND_OFF_LIMIT):
+            return None  # no sum of squares can fall so far
         unseen = abs(slope) <= _NOISE * (abs(self.cost) + objective.energy())
         if unseen and self._slide(target, model.step_to(target)):
             return 1.0
         if slope < 0 or unseen or self.error <= ROUND_OFF_LIMIT:
             return self._search(target, min(slope, 0.0), 0.0)
         return None
+
+    def _trusted_minimum(self) -> tuple[Model, Array]:
+        """The model and its minimum, within narrower bounds if parameters would go too far."""
+        objective, terms = self.objective, self.objective.nonsmooth
+        found = self._minimum()
+        try:
+            for _ in range(_NARROWINGS if self._careful else 0):
+                if (narrower := narrowed(objective, found[1])) is None:
+                    break
+                objective.nonsmooth = narrower
+                found = self._minimum()
+        finally:
+            objective.nonsmooth = terms
+        return found
+
+    def _minimum(self) -> tuple[Model, Array]:
+        model = self.model(self.gradient, self.error)
+        shift = max(self.shift, 0.0 if self.objective.regularized() else _LEAST_SHIFT)
+        try:
+            return model, minimize_nonsmooth(model, shift, 100)
+        finally:
+            self.iterations += model.iterations
 
     def _slide(self, target: Array, step: Array) -> bool:
         """Take a step whose gain the cost cannot show, if the optimality shows it."""
@@ -170,7 +208,7 @@ class Newton:
         objective, terms, x = self.objective, self.objective.nonsmooth, self.objective.x
         free, loose = terms.smooth_at(x), unpressed(objective, gradient)
         searches = [free | loose, free] if anywhere(objective.comm, loose) else [free]
-        if count and not self.shift and self.known_convex() and len(searches) == 1:
+        if count and self._exact and not self.shift and self.known_convex() and len(searches) == 1:
             return None
         for unknowns in searches:
             if (found := negative_curvature(objective, unknowns)) is None:

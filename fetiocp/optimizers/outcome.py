@@ -21,6 +21,20 @@ def unlogged(latest: Callable[[], Array] | None = None, /, **figures: float) -> 
 
 
 @dataclass(frozen=True)
+class Uncertainty:
+    """Of the parameters' values, in the order of the controls.
+
+    Attributes:
+        slices: Where each control is, by its number.
+        errors: NaN for a value at a bound, and infinite for one that the cost does not determine.
+    """
+
+    slices: dict[int, slice]
+    errors: Array
+    correlations: Array
+
+
+@dataclass(frozen=True)
 class Outcome:
     """How a method ended. The last iterate is in the problem's `Function`s.
 
@@ -32,6 +46,7 @@ class Outcome:
     failure: str | None = None
     extras: dict[str, object] = field(default_factory=dict)
     stateless: bool = False
+    uncertainty: Uncertainty | None = None
 
     def advising(self, advice: str) -> "Outcome":
         """The same with another sentence, if it is a failure."""

@@ -1,7 +1,7 @@
 """Checks of what the user gives to a problem. Every rank reaches the same verdict."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -9,40 +9,52 @@ from dolfinx import fem
 
 from fetiocp.assembly.data import describe
 from fetiocp.errors import InputError
-from fetiocp.meshes.placement import root_of
+from fetiocp.meshes.placement import is_within, root_of
+from fetiocp.problems.steady import Control, Steady
 
 
 def is_listed(given: object) -> bool:
     return isinstance(given, list | tuple)
 
 
-def unknowns(state: object, control: object) -> tuple[list[fem.Function], list[fem.Function]]:
-    """Check the states and the controls, and return both as lists."""
-    states, controls = _functions("state", state), _functions("control", control)
-    root = root_of(states[0].function_space.mesh)
-    for role, functions in (("state", states), ("control", controls)):
-        if any(root_of(function.function_space.mesh) is not root for function in functions):
-            raise InputError(
-                f"A {role} lives on another mesh than the first state, and the two have no common "
-                "parent. Take their meshes from one Domain, with domain.submesh."
-            )
+def unknowns(state: object, control: object) -> tuple[list[fem.Function], list[Control]]:
+    """Check the states and the controls, and return both as lists, without any `Steady`."""
+    states = _listed("state", state)
+    controls = [u.control if isinstance(u, Steady) else u for u in _listed("control", control)]
+    for role, given in (("state", states), ("control", controls)):
+        for each in given:
+            _check_unknown(role, each, states[0])
     if len({*states, *controls}) < len(states) + len(controls):
-        raise InputError("One Function is given twice as state or control. Give each its own.")
+        raise InputError(
+            "One Function or Constant is given twice as state or control. Give each its own."
+        )
     return states, controls
 
 
-def _functions(role: str, given: object) -> list[fem.Function]:
-    functions = list(given) if isinstance(given, list | tuple) else [given]
-    if not functions:
+def steady_places(control: object) -> list[int]:
+    return [k for k, u in enumerate(_listed("control", control)) if isinstance(u, Steady)]
+
+
+def _listed(role: str, given: object) -> list[Any]:
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    if not items:
         raise InputError(f"{role} is an empty list. Give at least one Function.")
-    for field in functions:
-        if not isinstance(field, fem.Function):
-            raise InputError(f"The {role} is {describe(field)}. Give a dolfinx.fem.Function.")
-        if field.function_space.component():
-            raise InputError(f"The {role} is part of a mixed Function. Give a whole Function.")
-        if field.x.array.dtype != np.float64:
-            raise InputError(f"The {role} holds {field.x.array.dtype}. Use real float64 values.")
-    return functions
+    return items
+
+
+def _check_unknown(role: str, given: object, first: fem.Function) -> None:
+    if not isinstance(given, fem.Function if role == "state" else fem.Function | fem.Constant):
+        kinds = "a dolfinx.fem.Function" + " or Constant" * (role == "control")
+        raise InputError(f"The {role} is {describe(given)}. Give {kinds}.")
+    if isinstance(given, fem.Function) and given.function_space.component():
+        raise InputError(f"The {role} is part of a mixed Function. Give a whole Function.")
+    if given.dtype != np.float64:
+        raise InputError(f"The {role} holds {given.dtype}. Use real float64 values.")
+    if not is_within(ufl.domain.extract_unique_domain(given), root_of(first.function_space.mesh)):
+        raise InputError(
+            f"A {role} lives on another mesh than the first state, and the two have no common "
+            "parent. Take their meshes from one Domain, with domain.submesh."
+        )
 
 
 def for_each_state[T](name: str, given: T | Sequence[T], state: object) -> dict[str, T]:

@@ -20,6 +20,7 @@ from fetiocp.meshes.placement import Facets, local_count, placement_of, root_of
 from fetiocp.meshes.regions import Regions, cells_at_facets, facets_at, owned_sides
 from fetiocp.parallel import Indices, anywhere
 from fetiocp.problems.inputs import shares
+from fetiocp.problems.steady import Steady
 
 
 class DirichletControl:
@@ -37,12 +38,16 @@ class DirichletControl:
 
     def __init__(
         self,
-        control: fem.Function,
+        control: fem.Function | Steady,
         facets: ArrayLike | None = None,
         space: fem.FunctionSpace | None = None,
     ) -> None:
+        control = control.control if isinstance(control, Steady) else control
         if not isinstance(control, fem.Function):
-            raise InputError(f"The control is {describe(control)}. Give a dolfinx.fem.Function.")
+            raise InputError(
+                f"The control is {describe(control)}. Give a dolfinx.fem.Function. A Constant "
+                "goes in an ordinary condition, as in domain.dirichlet(V, c, group)."
+            )
         mesh = control.function_space.mesh
         if (placement := placement_of(mesh)) and placement.of_facets:
             mesh, facets = placement.root, placement.entities if facets is None else facets
@@ -157,7 +162,7 @@ def _fixed_state(name: str, bc: fem.DirichletBC, states: Stack, candidates: Sequ
 
 def _part(name: str, given: fem.Function, states: Stack) -> Part:
     for k, state in enumerate(states.fields):
-        if shares([given.x.array], [state.function]):
+        if shares(states.comm, [given.x.array], [state.function]):
             if state.on_facets:
                 raise InputError(
                     f"{name} ties state[{k}], which is on a submesh of facets. Continuity is for "

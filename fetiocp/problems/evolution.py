@@ -1,6 +1,7 @@
 """A transient problem, as methods see it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -11,42 +12,64 @@ from fetiocp.assembly.kernels import Watch, owned
 from fetiocp.assembly.scheme import Scheme
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
+from fetiocp.objectives.reduction import Solvers
 from fetiocp.objectives.series import Course, Series, Start
 from fetiocp.objectives.stepping import Stepper
 from fetiocp.objectives.sweeps import Sweeps
+from fetiocp.objectives.timetable import Rows, Timetable
 from fetiocp.objectives.trajectory import Trajectory
 from fetiocp.parallel import Array, anywhere
-from fetiocp.problems.formulation import Formulation, Iterate, Snapshot, Traits
+from fetiocp.problems.formulation import Formulation, Iterate, Snapshot, Stored, Traits
 from fetiocp.problems.initial import Initial
+from fetiocp.problems.sensors import Observations
+from fetiocp.problems.tables import Table
 
 
 class Evolution(Formulation):
     """`memory` is the bytes that each rank may spend on the trajectory."""
 
     def __init__(
-        self, scheme: Scheme, traits: Traits, forms: list[ufl.Form], initial: Initial, memory: float
+        self,
+        scheme: Scheme,
+        traits: Traits,
+        forms: list[ufl.Form],
+        observations: Observations,
+        initial: Initial,
+        tables: Sequence[Table],
+        memory: float,
     ) -> None:
-        super().__init__(scheme.system, traits, forms)
-        self.scheme, self.initial, self.memory = scheme, initial, memory
+        super().__init__(scheme.system, traits, forms, observations)
+        self.scheme, self.initial, self.tables, self.memory = scheme, initial, tables, memory
         self._stepper = Stepper(scheme)
-        self._solution: Array | None = None  # the last solve's controls, with a row for each step
-        self._course: tuple[Array, Course] | None = None  # such controls, and what they led to
+        self._solution: Rows | None = None  # the last solve's controls
+        self._course: tuple[Rows, Course] | None = None  # such controls, and what they led to
         self._running: Sweeps | Trajectory | None = None
 
-    def take_in_data(self) -> Start:
-        """It starts from the last solve's controls, if the user has left those of its last step."""
+    def take_in_data(self, bounded: bool = True) -> Start:
+        """The varying controls start as the last solve's, if the user has left its last step's."""
         system, clock, self._running = self.system, self.scheme.clock, None
-        clock.set(-1)
-        state = self.initial.values()
+        for table in self.tables:
+            table.read()
         clock.set(0)
-        system.assign({ADJOINT: np.zeros(len(state))})
-        self._rest = system.start()
-        given = system.packing.join(self._rest)
-        last = self._solution
-        if last is None or anywhere(self.comm, not np.array_equal(given, last[-1])):
-            return Start(state, self._rest, np.broadcast_to(given, (clock.steps, len(given))))
+        system.assign({ADJOINT: np.zeros(system.fields[ADJOINT].size)})
+        self._rest = system.start(bounded)
+        clock.set(-1)
+        state, given = self.initial.values(), system.packing.join(self._rest)
+        clock.set(0)
+        last, timetable = self._solution, self._timetable()
+        start = Start(state, self._rest, timetable.repeated(given), self.initial.parts)
+        if last is None or anywhere(
+            self.comm, not np.array_equal(start.controls.each[-1], last.each[-1])
+        ):
+            return start
         course = self._course[1] if self._course and self._course[0] is last else None
-        return Start(state, self._rest, system.nonsmooth.clip(last), course)
+        bounds = system.nonsmooth.lower, system.nonsmooth.upper
+        limits = (timetable.repeated(bound).each for bound in bounds)
+        each = np.clip(last.each, *limits) if bounded else last.each
+        return start._replace(controls=replace(start.controls, each=each), course=course)
+
+    def _timetable(self) -> Timetable:
+        return Timetable(self.system.packing, self.scheme.steady, self.scheme.steps)
 
     def sweeps(self) -> Sweeps:
         self._running = sweeps = Sweeps(self._stepper, self.take_in_data(), self.memory)
@@ -60,34 +83,54 @@ class Evolution(Formulation):
         return self.sweeps
 
     def watch(self) -> Watch:
-        clock = [] if self.scheme.clock.time is None else [self.scheme.clock.time.value]
-        return self.system.watch(self.forms, self.initial.inputs, ignored=clock)
+        read = [*self.initial.inputs, *self.observations.inputs]
+        read += [array for table in self.tables for array in table.inputs]
+        return self.system.watch(self.written, read, ignored=self.scheme.clock.written)
 
     def snapshot(self) -> Snapshot:
-        time = None if self.scheme.clock.time is None else float(self.scheme.clock.time)
-        return Snapshot(self.system.snapshot(), time, self._solution)
+        timed = [array.copy() for array in self.scheme.clock.written]
+        return Snapshot(self.system.snapshot(), timed, self._solution)
 
     def restore(self, snapshot: Snapshot) -> None:
         super().restore(snapshot)
         self._solution = snapshot.controls
-        if self.scheme.clock.time is not None and snapshot.time is not None:
-            self.scheme.clock.time.value = snapshot.time
+        for array, values in zip(self.scheme.clock.written, snapshot.timed):
+            array[...] = values
 
     def report(self) -> tuple[float, Iterate]:
-        running, system = self._running, self.system
+        running = self._running
         assert running is not None
         self._running, self._solution = None, running.rows(running.x)
-        controls, times = self._controls(self._solution), self.scheme.clock.times
         if (course := running.course()) is None:
             nothing = self._series(STATE, lambda _: np.zeros(0), 0)
-            return np.nan, Iterate(nothing, nothing, controls)
+            return np.nan, Iterate(nothing, nothing, self._controls(self._solution))
         self._course = (self._solution, course) if np.isfinite(course.cost) else None
-        last = system.packing.split(self._solution[-1], self._rest)
-        self.scheme.clock.set(len(times) - 1)
-        system.assign(last | {STATE: course.state(len(times) - 1)})
-        state = self._series(STATE, course.state, len(times))
-        adjoint = self._series(ADJOINT, course.adjoint, len(times))
-        return course.cost, Iterate(state, adjoint, controls, times)
+        return course.cost, self._reached(self._solution, course)
+
+    def simulate(self, solvers: Solvers | None = None) -> tuple[float, Iterate]:
+        start = self.take_in_data(bounded=False)
+        sweeps = Sweeps(self._stepper, start, self.memory)
+        course = sweeps.simulated()
+        return course.cost, self._reached(sweeps.rows(sweeps.x), course)
+
+    def _reached(self, controls: Rows, course: Course) -> Iterate:
+        """The fields along a course, at whose end it leaves the problem."""
+        scheme, system, steps = self.scheme, self.system, self.scheme.steps
+        for k in sorted({steps - 1}.union(*(each.steps for each in scheme.observed))):
+            scheme.clock.set(k)
+            states = course.state(k), course.state(k - 1) if k else course.initial
+            system.assign(
+                system.packing.split(controls[k], self._rest) | dict(zip(scheme.lags, states))
+            )
+            for each in scheme.observed:
+                each.predict(k)
+        return Iterate(
+            self._series(STATE, course.state, steps),
+            self._series(ADJOINT, course.adjoint, steps) if course.adjoint else [],
+            self._controls(controls),
+            scheme.clock.times,
+            self.readings(),
+        )
 
     def iterate(self, controls: Array | None) -> Iterate:
         assert self._running is not None
@@ -95,10 +138,14 @@ class Evolution(Formulation):
         return Iterate([], [], self._controls(rows), self.scheme.clock.times)
 
     def resume(self, iterate: Iterate) -> None:
-        packing, controls = self.system.packing, iterate.control
-        steps = range(self.scheme.steps)
-        fields = ({i: owned(u[k]) for i, u in zip(packing.free, controls)} for k in steps)
-        self._solution = np.array([packing.join(step) for step in fields])
+        packing, timetable = self.system.packing, self._timetable()
+        given = dict(zip(packing.free, iterate.control))
+        once = timetable.once.join({i: owned(given[i]) for i in timetable.once.free})
+        each = [
+            timetable.each.join({i: owned(given[i][k]) for i in timetable.each.free})
+            for k in range(self.scheme.steps)
+        ]
+        self._solution = timetable.rows(np.concatenate([once, *each]))
         self.system.assign(packing.split(self._solution[-1], self.system.values()))
 
     def warn_of_held_dofs(self, cost: float, optimum: Iterate) -> None:
@@ -107,7 +154,8 @@ class Evolution(Formulation):
         saved = self.snapshot()
         for k in sorted({0, steps // 2, steps - 1}) if system.holds_dofs() else []:
             self.scheme.clock.set(k)
-            fields = {i: owned(series[k]) for i, series in zip(system.supports, optimum.control)}
+            now = [u[k] if isinstance(u, Series) else u for u in optimum.control]
+            fields = dict(zip(system.supports, map(owned, now)))
             state = system.fields[STATE].join([owned(series[k]) for series in optimum.state])
             system.assign(fields | dict.fromkeys(self.scheme.lags, state))
             if system.warn_of_held_dofs(cost / steps):
@@ -116,7 +164,7 @@ class Evolution(Formulation):
 
     def not_finite(self) -> InputError:
         names = dict.fromkeys(self.system.fields[STATE].functions, "The state")
-        return not_finite(self.system.mesh, self.forms, names)
+        return not_finite(self.system.mesh, self.written, names)
 
     def _series(self, i: int, values: Callable[[int], Array], steps: int) -> list[Series]:
         stack = self.system.fields[i]
@@ -127,10 +175,11 @@ class Evolution(Formulation):
 
         return [series(n, function) for n, function in enumerate(stack.functions)]
 
-    def _controls(self, rows: Array) -> list[Series]:
+    def _controls(self, rows: Rows) -> list[Stored]:
         packing, rest = self.system.packing, self._rest
 
-        def series(i: int) -> Series:
-            return self._series(i, lambda k: packing.split(rows[k], rest)[i], len(rows))[0]
+        def stored(i: int) -> Stored:
+            (series,) = self._series(i, lambda k: packing.split(rows[k], rest)[i], len(rows))
+            return series[0] if i in self.scheme.steady else series
 
-        return [series(i) for i in packing.free]
+        return list(map(stored, packing.free))

@@ -7,14 +7,18 @@ from typing import cast
 
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE, Fields
 from fetiocp.objectives.objective import Objective
+from fetiocp.objectives.reduction import Solvers
 from fetiocp.objectives.series import Series
+from fetiocp.objectives.timetable import Rows
 from fetiocp.parallel import Array
+from fetiocp.problems.sensors import Observations, Readings
 
 type Stored = fem.Function | Series
 
@@ -27,6 +31,7 @@ class Traits:
         quadratic: Whether the equations are linear and the cost is quadratic.
         limited: Whether there are bounds or an L1 term.
         steps: The number of time steps, or None for a stationary problem.
+        varying, steady: The numbers of a transient problem's controls of either kind.
         tracks: Whether the cost sees the state before the last step.
         listed_states, listed_controls: Whether the user gave those as lists.
     """
@@ -36,6 +41,8 @@ class Traits:
     listed_states: bool
     listed_controls: bool
     steps: int | None = None
+    varying: int = 0
+    steady: int = 0
     tracks: bool = True
 
 
@@ -47,15 +54,16 @@ class Iterate:
     adjoint: Sequence[Stored]
     control: Sequence[Stored]
     times: Array | None = None
+    readings: Sequence[Readings] = ()
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """All that a solve writes: the fields, the time, and the controls of all steps."""
+    """All that a solve writes: the fields, what follows the clock, and all steps' controls."""
 
     fields: Fields
-    time: float | None = None
-    controls: Array | None = None
+    timed: Sequence[Array] = ()
+    controls: Rows | None = None
 
 
 class Formulation(ABC):
@@ -65,7 +73,10 @@ class Formulation(ABC):
         forms: Those that the user wrote.
     """
 
-    def __init__(self, system: System, traits: Traits, forms: list[ufl.Form]) -> None:
+    def __init__(
+        self, system: System, traits: Traits, forms: list[ufl.Form], observations: Observations
+    ) -> None:
+        self.observations = observations
         self.system, self.traits, self.forms, self.comm = system, traits, forms, system.comm
         self._workspace: tuple[Hashable, object] | None = None
 
@@ -76,6 +87,11 @@ class Formulation(ABC):
             self._workspace = (key, build())
         return cast(T, self._workspace[1])
 
+    @property
+    def written(self) -> list[ufl.Form | Expr]:
+        """The user's forms, and what the sensors read."""
+        return [*self.forms, *self.observations.expressions.values()]
+
     def start_cold(self) -> None:
         """Make zero the start of the next solve."""
         self.restore(Snapshot({i: 0 * values for i, values in self.system.values().items()}))
@@ -85,6 +101,10 @@ class Formulation(ABC):
         fields = self.system.fields
         controls = [fields[i].function for i in self.system.lagrangian.controls]
         return Iterate(fields[STATE].functions, fields[ADJOINT].functions, controls)
+
+    def readings(self) -> list[Readings]:
+        predicted = (each.predicted() for each in self.system.observed)
+        return self.observations.readings(predicted, self.system.fields[STATE].functions)
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.system.snapshot())
@@ -107,6 +127,13 @@ class Formulation(ABC):
     @abstractmethod
     def report(self) -> tuple[float, Iterate]:
         """The cost and copies of the fields, where the last objective stands."""
+
+    @abstractmethod
+    def simulate(self, solvers: Solvers | None = None) -> tuple[float, Iterate]:
+        """The same without an adjoint, for the controls as they stand.
+
+        A stationary problem may be given other `solvers` than a factorization.
+        """
 
     @abstractmethod
     def iterate(self, controls: Array | None) -> Iterate:

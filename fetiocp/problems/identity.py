@@ -1,23 +1,28 @@
 """What tells one problem from another, on any number of ranks and in any process."""
 
+import itertools
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from fetiocp.assembly.fields import Field
-from fetiocp.compat import native
+from fetiocp.assembly.points.evaluation import is_pointwise
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.exchange import unrolled
 from fetiocp.parallel import Array, largest, total
 from fetiocp.problems.evolution import Evolution
 from fetiocp.problems.formulation import Formulation
+from fetiocp.problems.inputs import shares
 
 
 def identity(problem: Formulation) -> dict[str, Any]:
     """The signatures of the forms, and sums that change with any of the data. Collective."""
-    system, forms = problem.system, problem.forms
+    system, read = problem.system, problem.observations.expressions.values()
+    forms = problem.forms + [ufl.inner(e, e) * ufl.dx(system.mesh) for e in read]
     clock = problem.scheme.clock if isinstance(problem, Evolution) else None
-    time = native(clock.time) if clock and clock.time is not None else None
+    written = system.parameter_values + (clock.written if clock else [])
     mesh, unknowns = system.mesh, {f for stack in system.fields.values() for f in stack.functions}
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     middles = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]].mean(axis=1)
@@ -41,16 +46,25 @@ def identity(problem: Formulation) -> dict[str, Any]:
     saved = problem.snapshot()
     problem.take_in_data()
     zero = {i: 0 * values for i, values in system.values().items()}
+    zero |= {i: zero[i] + 0.73 for i in system.lagrangian.parameters}  # they may be in a divisor
+    system.assign(zero)
     data = of_owned(STATE, system.free[STATE].astype(float))
     data += of_owned(STATE, system.conditions.applied(zero))
     for fields in system.limit_fields():
         data += [number for i, values in fields.items() for number in of_owned(i, values)]
     for form in forms:
-        constants = [c for c in form.constants() if native(c) is not time]
+        constants, functions = (
+            [item for item in items if not shares(mesh.comm, written, [item])]
+            for items in (form.constants(), form.coefficients())
+        )
         data += [float(value) for constant in constants for value in constant.value.ravel()]
-        functions = [f for f in form.coefficients() if f not in unknowns]
-        data += [number for f in functions for number in sums(Field.on(mesh, f))]
-    for integral in system.lagrangian.form.integrals():
+        data += [
+            number for f in functions if f not in unknowns for number in sums(Field.on(mesh, f))
+        ]
+    for sensors in problem.observations.sensors:
+        arrays = sensors.points, sensors.times, sensors.readings, sensors.sigma
+        data += [number for array in arrays if array is not None for number in _sums(array)]
+    for integral in (i for i in system.lagrangian.form.integrals() if not is_pointwise(i)):
         width = {"cell": 1, "interior_facet": 4}.get(integral.integral_type(), 2)
         for _, entities in integral.subdomain_data():
             data.append(
@@ -61,12 +75,24 @@ def identity(problem: Formulation) -> dict[str, Any]:
     if isinstance(problem, Evolution):
         data += [problem.scheme.clock.horizon, problem.scheme.steps]
         data += [] if problem.scheme.clock.is_even else problem.scheme.clock.times.tolist()
-        data += of_owned(STATE, problem.initial.values())
+        problem.scheme.clock.set(-1)
+        data += of_owned(STATE, problem.initial.values()) + problem.scheme.steady
+        for table, k in itertools.product(problem.tables, range(problem.scheme.steps)):
+            table.set(k)
+            is_field = isinstance(now := table.target, fem.Function)
+            data += sums(Field.on(mesh, now)) if is_field else _sums(now.value)
     problem.restore(saved)
     return {
         "forms": [form.signature() for form in forms] + [clock.scheme if clock else ""],
         "data": data,
     }
+
+
+def _sums(values: Array) -> list[float]:
+    """For numbers that all ranks have."""
+    weights = 2 + np.sin(np.arange(values.size))
+    parts = np.fmax(values, 0), np.fmin(values, 0), np.isnan(values)
+    return [float(weights @ np.nan_to_num(part, posinf=0).ravel()) for part in parts]
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:

@@ -5,76 +5,113 @@ from collections.abc import Mapping
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
-from fetiocp.assembly.data import storage
-from fetiocp.assembly.fields import Stack
+from fetiocp.assembly.continuity import Part
+from fetiocp.assembly.data import storage, terminals
 from fetiocp.assembly.kernels import owned
+from fetiocp.assembly.points.interpolant import Interpolant, variables_in
 from fetiocp.errors import InputError
+from fetiocp.linalg.blocks import CONTROL
+from fetiocp.meshes.locating import Region
+from fetiocp.meshes.regions import Regions
 from fetiocp.meshes.values import Value
 from fetiocp.parallel import Array, anywhere
 from fetiocp.problems.inputs import shares
+from fetiocp.problems.steady import Control
+from fetiocp.problems.unknowns import Unknowns
 
 
 class Initial:
     """Interpolates the initial states, at each solve and without compiling again. Collective.
 
     Where `given` holds a state itself, it means the values that the state has now. None is zero.
+    It may hold the `steady` ones among the user's `controls`.
 
     Attributes:
         inputs: The arrays that it reads.
+        parts: The values that follow the steady controls.
+        footprints: Forms that hold those controls where they so act.
     """
 
     def __init__(
-        self, states: Stack, controls: list[fem.Function], given: Mapping[str, object]
+        self,
+        unknowns: Unknowns,
+        given: Mapping[str, object],
+        controls: list[Control],
+        steady: list[Control],
     ) -> None:
-        self._states = states
-        self._parts = [
-            _Start(name, state.function_space, _frozen(value, states.functions), controls)
-            for (name, value), state in zip(given.items(), states.functions)
-        ]
-        self.inputs = [array for part in self._parts for array in part.inputs]
+        states = self._states = unknowns.states
+        self._functions = [fem.Function(state.function_space) for state in states.functions]
+        self._values: dict[str, tuple[Value, fem.Function]] = {}
+        self.inputs: list[Array] = []
+        self.parts: list[Interpolant] = []
+        self.footprints: list[ufl.Form] = []
+        for k, ((name, each), function) in enumerate(zip(given.items(), self._functions)):
+            each = 0 if each is None else _frozen(each, states.functions)
+            value = Value(function.function_space, each, name)
+            self.inputs += map(storage, value.inputs)
+            others = [storage(item) for item in value.inputs if item not in set(steady)]
+            if shares(states.comm, others, controls) or _reads(value, function, controls):
+                raise InputError(
+                    f"{name} holds a control in a way that is not differentiated. To fit an "
+                    "initial state, give control=Steady(u), and write the initial value as a UFL "
+                    "expression in u itself. If you mean the values that it has now, give a copy()."
+                )
+            if len(others) < len(value.inputs):
+                self._follow(unknowns, k, unknowns.lifter.expression(name, value.written)[0])
+            else:
+                self._values[name] = value, function
+                self._put(name)
 
     def values(self) -> Array:
-        return self._states.join([part.values() for part in self._parts])
+        """For the controls and the data as they stand."""
+        for name in self._values:
+            self._put(name)
+        dofs = np.concatenate(list(map(owned, self._functions)))
+        return self._states.join([sum((part.values() for part in self.parts), dofs)])
+
+    def _put(self, name: str) -> None:
+        value, function = self._values[name]
+        value.put(function)
+        if anywhere(self._states.comm, ~np.isfinite(function.x.array)):
+            raise InputError(f"{name} has values that are not finite. Give finite ones.")
+
+    def _follow(self, unknowns: Unknowns, k: int, expression: Expr) -> None:
+        states, controls = self._states, dict(enumerate(unknowns.controls, CONTROL))
+        everywhere, regions, mesh = np.ones(states.size, bool), Regions(), states.mesh
+        for variable in variables_in(states, Part(k), expression):
+            self.parts.append(Interpolant(states, *variable, everywhere, controls))
+        cells = Region(mesh, states.fields[k].lifted.cells).own_cells()
+        where = regions.enter(cells) if states.fields[k].on_submesh else "everywhere"
+        measure, held = (
+            ufl.dx(where, domain=mesh, subdomain_data=regions),
+            set(terminals(expression)),
+        )
+        twins = [stack.twins[0] for stack in controls.values()]
+        self.footprints += [ufl.inner(u, u) * measure for u in twins if u in held]
 
 
-class _Start:
-    """The initial value of one state, in the space V."""
+def _reads(value: Value, function: fem.Function, controls: list[Control]) -> bool:
+    """Whether the values change with the controls, as those of a Python function can."""
+    if isinstance(value.given, np.ndarray | Expr):
+        return False
 
-    def __init__(
-        self, name: str, V: fem.FunctionSpace, given: object, controls: list[fem.Function]
-    ) -> None:
-        self._name, self._function = name, fem.Function(V)
-        self._value = Value(V, 0 if given is None else given, name)
-        self.inputs = [storage(item) for item in self._value.inputs]
-        if shares(self.inputs, controls) or self._reads(controls):
-            raise InputError(
-                f"{name} holds a control, which is not differentiated there, and has a value for "
-                "each step. If you mean the values that it has now, give a copy(). To fit an "
-                "initial state, let the control be a source in F during the first step only."
-            )
+    def values() -> Array:
+        value.put(function)
+        return owned(function).copy()
 
-    def _reads(self, controls: list[fem.Function]) -> bool:
-        """Whether the values change with the controls, as those of a Python function can."""
-        before, saved = self.values(), [control.x.array.copy() for control in controls]
-        if isinstance(self._value.given, np.ndarray | ufl.core.expr.Expr):
-            return False
-        comm = self._function.function_space.mesh.comm
-        if anywhere(comm, self.values() != before):  # random data
-            return False
-        try:
-            for control in controls:
-                control.x.array[:] = 1.37 * control.x.array + 0.61
-            return anywhere(comm, self.values() != before)
-        finally:
-            for control, values in zip(controls, saved):
-                control.x.array[:] = values
-
-    def values(self) -> Array:
-        self._value.put(self._function)
-        if anywhere(self._function.function_space.mesh.comm, ~np.isfinite(self._function.x.array)):
-            raise InputError(f"{self._name} has values that are not finite. Give finite ones.")
-        return owned(self._function).copy()
+    comm, arrays = function.function_space.mesh.comm, list(map(storage, controls))
+    before, saved = values(), [array.copy() for array in arrays]
+    if anywhere(comm, values() != before):  # random data
+        return False
+    try:
+        for array in arrays:
+            array[...] = 1.37 * array + 0.61
+        return anywhere(comm, values() != before)
+    finally:
+        for array, old in zip(arrays, saved):
+            array[...] = old
 
 
 def _frozen(given: object, states: list[fem.Function]) -> object:
@@ -82,10 +119,10 @@ def _frozen(given: object, states: list[fem.Function]) -> object:
     if isinstance(given, tuple | list):
         return [_frozen(part, states) for part in given]
     if isinstance(given, fem.Function):
-        if not shares([given.x.array], states):
+        if not shares(states[0].function_space.mesh.comm, [given.x.array], states):
             return given
         return given.collapse() if given.function_space.component() else given.copy()
-    if isinstance(given, ufl.core.expr.Expr):
+    if isinstance(given, Expr):
         functions = ufl.algorithms.extract_coefficients(given)
         frozen = {f: _frozen(f, states) for f in functions if isinstance(f, fem.Function)}
         return ufl.replace(given, frozen) if any(f is not g for f, g in frozen.items()) else given

@@ -8,6 +8,7 @@ from dolfinx import fem
 from fetiocp.assembly.handout import for_users
 from fetiocp.assembly.integrals import depends_on
 from fetiocp.assembly.lagrangian import Lagrangian
+from fetiocp.assembly.observations import Observed
 from fetiocp.decomposition.submesh import Submesh
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
@@ -15,7 +16,9 @@ from fetiocp.problems import checks
 from fetiocp.problems.formulation import Formulated, Traits
 from fetiocp.problems.functional import ReducedFunctional
 from fetiocp.problems.restriction import LocalProblem, restrict
+from fetiocp.problems.sensors import Observations, Sensors
 from fetiocp.problems.stationary import Stationary
+from fetiocp.problems.steady import Control
 from fetiocp.problems.unknowns import Unknowns
 
 
@@ -24,14 +27,16 @@ class Problem(Formulated):
 
     Args:
         F: The state equation, as a residual with one test function, or a list of them.
-        J: The cost.
+        J: The cost, or None if the `observations` are all of it.
         state: The `Function` that F is an equation for, or a list with one for each equation.
-        control: A `Function`, or a list of them. Its unknowns are the dofs that F depends on.
+        control: A `Function` or a `Constant`, or a list of them. A `Function`'s unknowns are the
+            dofs that F depends on. A `Constant` may also be in Dirichlet values.
         bcs: Dirichlet conditions on the states, `DirichletControl`s and `Continuity`s. They
             are in one flat list, or in a list for each state.
         bounds: `(lower, upper)` on the control's dofs: numbers, `Constant`s, `Function`s or None.
             A list of pairs gives each control its own.
         sparsity: The weight of the control's L1 norm in the cost, or a list with one for each.
+        observations: `Sensors`, whose misfits are added to the cost.
 
     States, controls and data may be on one mesh or on its submeshes.
     A solve reads the current values of the `Function`s and `Constant`s in the forms.
@@ -40,44 +45,49 @@ class Problem(Formulated):
     def __init__(
         self,
         F: ufl.Form | Sequence[ufl.Form],
-        J: ufl.Form,
+        J: ufl.Form | None = None,
         *,
         state: fem.Function | Sequence[fem.Function],
-        control: fem.Function | Sequence[fem.Function],
+        control: Control | Sequence[Control],
         bcs: Sequence[object] = (),
         bounds: object = None,
         sparsity: object = 0.0,
+        observations: Sequence[Sensors] = (),
     ) -> None:
         states, controls = checks.unknowns(state, control)
         equations = checks.for_each_state("F", F, state)
         for (name, equation), function in zip(equations.items(), states):
             checks.residual(name, equation, function)
-        checks.functional("J", J)
-        if not depends_on(J, [*states, *controls]):
+        sensors, costs = Observations(observations), {} if J is None else {"J": J}
+        if costs or not sensors.sensors:
+            checks.functional("J", J)
+        if not (sensors.sensors or depends_on(J, [*states, *controls])):
             raise InputError(
                 "J depends on neither the state nor the control, so there is nothing to minimize. "
                 "Write it with the Functions that you pass as `state` and `control`."
             )
         self.F, self.J, self.state, self.control = F, J, state, control
         self.bcs = checks.conditions(bcs)
-        unknowns = Unknowns(states, controls, equations | {"J": J}, self.bcs)
-        limits = unknowns.limits(bounds, sparsity)
+        self.observations = tuple(sensors.sensors)
+        unknowns = Unknowns(states, controls, equations | costs, self.bcs, sensors)
+        limits, observed = unknowns.limits(bounds, sparsity), list(map(Observed, unknowns.sensors))
         lagrangian = Lagrangian(
             [unknowns.residual(name, k) for k, name in enumerate(equations)],
             unknowns.functional("J"),
             unknowns.states,
             unknowns.controls,
             unknowns.conditions.links,
-            unknowns.conditions.footprints,
+            unknowns.footprints,
+            sums=[each.form for each in observed],
         )
-        system = unknowns.system(lagrangian, limits)
+        system = unknowns.system(lagrangian, limits, observed)
         traits = Traits(
             quadratic=system.quadratic,
             limited=system.limited,
             listed_states=checks.is_listed(state),
             listed_controls=checks.is_listed(control),
         )
-        self._formulation = Stationary(system, traits, [*equations.values(), J])
+        self._formulation = Stationary(system, traits, [*(equations | costs).values()], sensors)
 
     @property
     def adjoint(self) -> fem.Function | list[fem.Function]:
@@ -91,6 +101,11 @@ class Problem(Formulated):
 
         That of a state on a submesh is written on the whole mesh, with the state's own dofs.
         """
+        if self.observations:
+            raise InputError(
+                "The adjoint equation has point sources at the sensors, which no UFL form holds. "
+                "problem.adjoint has its solution, and problem.reduced() the derivatives."
+            )
         lagrangian = self._formulation.system.lagrangian
         equations = lagrangian.gradient[STATE].forms
         forms = [for_users(equations[index], lagrangian.mesh) for index in sorted(equations)]

@@ -115,6 +115,11 @@ def restrict(system: System, submesh: Submesh, many: bool) -> LocalProblem:
             "This problem has several states, or fields on submeshes, so it is split already. "
             "`on` takes one state on one mesh."
         )
+    if system.is_fit:
+        raise InputError(
+            "This problem has sensors or Constants as controls, which belong to no one submesh. "
+            "Write it without them for `on`."
+        )
     mover = _Mover(submesh)
 
     def moved(form: ufl.Form) -> ufl.Form:

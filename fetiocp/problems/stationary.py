@@ -1,13 +1,14 @@
 """A stationary problem, as methods see it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from dolfinx import fem
 
 from fetiocp.assembly.kernels import Watch, assign, owned
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
-from fetiocp.objectives.reduction import Reduction, undecomposed_solvers
+from fetiocp.objectives.reduction import Reduction, Solvers, undecomposed_solvers
 from fetiocp.parallel import Array
 from fetiocp.problems.formulation import Formulation, Iterate
 
@@ -18,7 +19,7 @@ class Stationary(Formulation):
         return lambda: Reduction(system, solvers)
 
     def watch(self) -> Watch:
-        return self.system.watch(self.forms)
+        return self.system.watch(self.written, self.observations.inputs)
 
     def report(self) -> tuple[float, Iterate]:
         system, x = self.system, self.system.values()
@@ -27,7 +28,16 @@ class Stationary(Formulation):
         if system.nonsmooth.present():
             cost += system.nonsmooth.cost(system.packing.join(x))
         own = self.functions()
-        return cost, Iterate(_copies(own.state), _copies(own.adjoint), _copies(own.control))
+        readings = self.readings()
+        state, adjoint, control = map(_copies, (own.state, own.adjoint, own.control))
+        return cost, Iterate(state, adjoint, control, None, readings)
+
+    def simulate(self, solvers: Solvers | None = None) -> tuple[float, Iterate]:
+        given = self.system.values()
+        objective = Reduction(self.system, solvers or undecomposed_solvers(self.system))
+        objective.move(objective.packing.join(given))
+        cost, reached = self.report()
+        return cost, replace(reached, adjoint=[])
 
     def iterate(self, controls: Array | None) -> Iterate:
         system, own = self.system, self.functions()

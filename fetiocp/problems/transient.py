@@ -1,24 +1,28 @@
 """The time-dependent optimal control problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from fetiocp.assembly.clock import SCHEMES, Clock
-from fetiocp.assembly.data import describe
+from fetiocp.assembly.data import condition_inputs, describe
 from fetiocp.assembly.integrals import depends_on
 from fetiocp.assembly.scheme import Equation, Scheme, Step
 from fetiocp.errors import InputError
+from fetiocp.linalg.blocks import CONTROL, STATE
 from fetiocp.machine import memory_of_a_rank
 from fetiocp.options import choice, count, positive
 from fetiocp.parallel import Array
-from fetiocp.problems import checks
+from fetiocp.problems import checks, inputs
 from fetiocp.problems.evolution import Evolution
 from fetiocp.problems.formulation import Formulated, Traits
 from fetiocp.problems.functional import ReducedFunctional
 from fetiocp.problems.initial import Initial
+from fetiocp.problems.sensors import Observations, Sensors
+from fetiocp.problems.steady import Control, Steady
+from fetiocp.problems.tables import Table, targets_of
 from fetiocp.problems.unknowns import Unknowns
 
 
@@ -28,14 +32,17 @@ class TransientProblem(Formulated):
     Args:
         mass, F: Forms in the state, with one test function. For a list of states both are lists,
             and `mass` has None for an equation without a time derivative.
-        state, control, bcs, bounds, sparsity: As for `Problem`, with a control for each step.
+        state, control, bcs, bounds, sparsity, observations: As for `Problem`. A control has a value
+            for each step, unless it is given as `Steady(control)`.
         initial: The state at time zero: a number, tuple, UFL expression, callable or `Function`.
             For a list of states it is a list, with None for a state that no `mass` holds.
         horizon, steps: The final time, and the number of equal steps to it. `steps` may instead
             be the rising times at which the steps end, and `horizon` is then not needed.
         running_cost: A functional of state, control and time, which is integrated over time.
-        final_cost: A functional of the last state.
+        final_cost: A functional of the last state, and of steady controls.
         time: A `Constant` that the forms and the boundary values may use.
+        data: For each `Constant` or `Function` that is to change in time, a sequence with an entry
+            for each step, or a callable of t.
         scheme: "implicit-euler", "crank-nicolson", or "bdf2", which is of second order and damps.
         memory: The bytes that each rank may spend on the trajectory and its linearizations.
             By default, half of its share of the machine's.
@@ -50,7 +57,7 @@ class TransientProblem(Formulated):
         F: ufl.Form | Sequence[ufl.Form],
         *,
         state: fem.Function | Sequence[fem.Function],
-        control: fem.Function | Sequence[fem.Function],
+        control: Control | Steady | Sequence[Control | Steady],
         initial: object,
         horizon: float | None = None,
         steps: int | Sequence[float] | Array,
@@ -62,6 +69,8 @@ class TransientProblem(Formulated):
         scheme: str = "implicit-euler",
         sparsity: object = 0.0,
         memory: float | None = None,
+        observations: Sequence[Sensors] = (),
+        data: Mapping[fem.Constant | fem.Function, object] | None = None,
     ) -> None:
         states, controls = checks.unknowns(state, control)
         self._times, self.scheme = _times(horizon, steps), choice("scheme", scheme, *SCHEMES)
@@ -76,18 +85,30 @@ class TransientProblem(Formulated):
         equations = checks.for_each_state("F", F, state)
         starts = checks.for_each_state("initial", initial, state)
         costs = {"running_cost": running_cost, "final_cost": final_cost}
-        _check_equations(masses, equations, starts, states, controls)
-        _check_costs(costs, states, controls)
-        if time is not None and not (isinstance(time, fem.Constant) and not time.ufl_shape):
-            raise InputError(f"time is {describe(time)}. Give fem.Constant(mesh, 0.0).")
+        sensors, targets = Observations(observations, self.horizon), targets_of(data)
+        self.observations, places = tuple(sensors.sensors), checks.steady_places(control)
+        steady = [controls[k] for k in places]
+        _check_equations(masses, equations, starts, states)
+        _check_costs(costs, [*states, *controls], self.observations)
+        _refuse_varying(masses | {"final_cost": final_cost}, set(controls) - set(steady))
+        _check_time(time, controls)
         forms = {name: f for name, f in (equations | masses | costs).items() if f is not None}
-        unknowns = Unknowns(states, controls, forms, self.bcs)
-        limits = unknowns.limits(bounds, sparsity, time)
-        start = Initial(unknowns.states, controls, starts)
+        unknowns = Unknowns(states, controls, forms, self.bcs, sensors, targets)
+        lifter, timed = unknowns.lifter, [*targets.values(), *([] if time is None else [time])]
+        limits = unknowns.limits(bounds, sparsity, timed)
+        start = Initial(unknowns, starts, controls, steady)
+        read = start.inputs + [
+            a for c in unknowns.conditions.imposed for a in condition_inputs(c.bc)
+        ]
+        taken = [*states, *controls, *timed[len(targets) :]]
+        inputs.check_data(lifter.mesh.comm, targets, unknowns.written, read, taken)
+        tables = [
+            Table(name, f, data[f], self._times, lifter) for name, f in targets.items() if data
+        ]
 
-        clock = None if time is None else unknowns.lifter.constant(time)
+        clock = None if time is None else lifter.constant(time)
         step = Step(
-            Clock(unknowns.states.mesh, self._times, self.scheme, clock),
+            Clock(lifter.mesh, self._times, self.scheme, clock, tables),
             [
                 Equation(unknowns.residual(m, k), unknowns.residual(f, k), given is not None)
                 for k, (m, f, given) in enumerate(zip(masses, equations, starts.values()))
@@ -95,18 +116,28 @@ class TransientProblem(Formulated):
             *map(unknowns.functional, costs),
             states=unknowns.states,
             controls=unknowns.controls,
+            sensors=unknowns.sensors,
         )
-        lagrangian = step.lagrangian(unknowns.conditions.links, unknowns.conditions.footprints)
-        stepping = Scheme(step, unknowns.system(lagrangian, limits, step.final[1]))
+        lagrangian = step.lagrangian(
+            unknowns.conditions.links, unknowns.footprints + start.footprints
+        )
+        for table, target in zip(tables, targets.values()):
+            table.attend(lagrangian.form, inputs.shares(lifter.mesh.comm, start.inputs, [target]))
+        system = unknowns.system(lagrangian, limits, step.observed, step.final.gradient[STATE])
+        stepping = Scheme(step, system, [CONTROL + k for k in places])
         traits = Traits(
-            quadratic=stepping.quadratic,
+            quadratic=stepping.quadratic and all(part.affine for part in start.parts),
             limited=stepping.system.limited,
             listed_states=checks.is_listed(state),
             listed_controls=checks.is_listed(control),
             steps=self.steps,
+            varying=len(controls) - len(steady),
+            steady=len(steady),
             tracks=stepping.tracks,
         )
-        self._formulation = Evolution(stepping, traits, list(forms.values()), start, self.memory)
+        self._formulation = Evolution(
+            stepping, traits, list(forms.values()), sensors, start, tables, self.memory
+        )
 
     @property
     def times(self) -> Array:
@@ -114,7 +145,7 @@ class TransientProblem(Formulated):
         return self._times.copy()
 
     def reduced(self) -> ReducedFunctional:
-        """The cost as a function of all steps' controls, step after step. Collective."""
+        """The cost as a function of the steady controls, and then of each step's. Collective."""
         return ReducedFunctional(self._formulation)
 
 
@@ -147,7 +178,6 @@ def _check_equations(
     equations: dict[str, ufl.Form],
     starts: dict[str, object],
     states: list[fem.Function],
-    controls: list[fem.Function],
 ) -> None:
     for (name, mass), equation, state in zip(masses.items(), equations.items(), states):
         if mass is not None or len(states) == 1:
@@ -160,24 +190,32 @@ def _check_equations(
     for (name, given), state in zip(starts.items(), states):
         if given is None and any(depends_on(mass, [state]) for mass in masses.values()):
             raise InputError(f"{name} is None, but its state has a time derivative. Give a value.")
-    _refuse_controls(masses, controls)
 
 
 def _check_costs(
-    costs: dict[str, ufl.Form | None], states: list[fem.Function], controls: list[fem.Function]
+    costs: dict[str, ufl.Form | None], unknowns: list[Control], sensors: Sequence[Sensors]
 ) -> None:
     for name, cost in costs.items():
         if cost is not None:
             checks.functional(name, cost)
-    if not any(depends_on(cost, [*states, *controls]) for cost in costs.values()):
+    if not (sensors or any(depends_on(cost, unknowns) for cost in costs.values())):
         raise InputError(
             "The problem has no cost in its state or control. "
-            "Give running_cost, final_cost or both."
+            "Give running_cost, final_cost or observations."
         )
-    _refuse_controls({"final_cost": costs["final_cost"]}, controls)
 
 
-def _refuse_controls(forms: dict[str, ufl.Form | None], controls: list[fem.Function]) -> None:
+def _refuse_varying(forms: dict[str, ufl.Form | None], varying: set[Control]) -> None:
     for name, form in forms.items():
-        if depends_on(form, controls):
-            raise InputError(f"{name} holds the control. Move that to F or to running_cost.")
+        if depends_on(form, list(varying)):
+            raise InputError(
+                f"{name} holds the control, which has a value for each step. Move that to F or to "
+                "running_cost, or give control=Steady(u) for one that does not change."
+            )
+
+
+def _check_time(time: object, controls: list[Control]) -> None:
+    if time is not None and not (isinstance(time, fem.Constant) and not time.ufl_shape):
+        raise InputError(f"time is {describe(time)}. Give fem.Constant(mesh, 0.0).")
+    if any(time is control for control in controls):
+        raise InputError("The time is given as a control too. Give each a Constant of its own.")

@@ -1,45 +1,92 @@
 """A problem's states and controls as fields on one mesh, with their conditions and limits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
-from fetiocp.assembly.conditions import Conditions
+from fetiocp.assembly.conditions import Conditions, Imposed
 from fetiocp.assembly.continuity import tied
+from fetiocp.assembly.data import condition_inputs, terminals
 from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.fields import Stack
 from fetiocp.assembly.lagrangian import Lagrangian
-from fetiocp.assembly.lifted_forms import Lifter, domains_of
+from fetiocp.assembly.lifted_forms import Lifter, common_mesh
 from fetiocp.assembly.limits import Limits, limits_of
+from fetiocp.assembly.observations import Observed
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
-from fetiocp.meshes.placement import is_within, root_of
+from fetiocp.meshes.conditions import written_value
 from fetiocp.problems import inputs
 from fetiocp.problems.conditions import sorted_conditions
+from fetiocp.problems.sensors import Observations
+from fetiocp.problems.steady import Control
 
 
 class Unknowns:
     """What `Problem` and `TransientProblem` have in common. Collective.
 
-    `forms` are all that the user wrote, by the names that errors give them.
+    `forms` are all that the user wrote, by the names that errors give them, and `others` are
+    further expressions that must be on the problem's mesh.
+
+    Attributes:
+        footprints: Forms that hold each control where it acts outside F.
     """
 
     def __init__(
         self,
         states: list[fem.Function],
-        controls: list[fem.Function],
+        controls: list[Control],
         forms: Mapping[str, ufl.Form],
         bcs: Sequence[object],
+        observations: Observations,
+        others: Mapping[str, Expr] | None = None,
     ) -> None:
-        self._forms, self.lifter = forms, Lifter(_mesh_of([*states, *controls], forms))
-        untied = Stack([self.lifter.field(state) for state in states])
-        self.controls = [Stack([self.lifter.field(control)]) for control in controls]
+        self._forms, self._given = forms, [*states, *controls]
+        self.written = {**forms, **observations.expressions}
+        fields = {
+            f"unknown {k}": f for k, f in enumerate(self._given) if isinstance(f, fem.Function)
+        }
+        mesh = common_mesh(
+            states[0].function_space.mesh, fields | self.written | {**(others or {})}
+        )
+        lifter = self.lifter = Lifter(mesh)
+        untied = Stack([lifter.field(state) for state in states])
+        self.controls = [
+            Stack([lifter.parameter(u) if isinstance(u, fem.Constant) else lifter.field(u)])
+            for u in controls
+        ]
         self.conditions = sorted_conditions(bcs, untied, self.controls)
-        inputs.check_forms(forms, [*states, *controls])
+        inputs.check_forms(mesh.comm, self.written, self._given)
         inputs.check_conditions(self.conditions.imposed, states, controls)
+        self.conditions.imposed[:] = map(self._with_expression, self.conditions.imposed)
         self.states = tied(untied, self.conditions.links)
+        self.sensors = observations.placed(lifter)
+        for name, expression in observations.expressions.items():
+            if not {*self._given} & {*terminals(expression)}:
+                raise InputError(
+                    f"{name} reads neither a state nor a control, so no fit can change it. Write "
+                    "its expression with the Function that you pass as `state`."
+                )
+        read = terminals([each.expression for each in self.conditions.imposed])
+        read += terminals([each.expression for each in self.sensors])
+        parameters = [stack.twins[0] for stack in self.controls if stack.is_parameter]
+        self.footprints = self.conditions.footprints + [
+            ufl.inner(p, p) * ufl.dx(mesh) for p in parameters if p in set(read)
+        ]
+
+    def _with_expression(self, condition: Imposed) -> Imposed:
+        """The same with its value in the twins, if that holds a parameter."""
+        comm, read = self.lifter.mesh.comm, condition_inputs(condition.bc)
+        held = [
+            u for u in self._given if isinstance(u, fem.Constant) and inputs.shares(comm, read, [u])
+        ]
+        if not held:
+            return condition
+        value = held[0] if (written := written_value(condition.bc)) is None else written
+        return replace(condition, expression=self.lifter.expression(condition.name, value)[0])
 
     def functional(self, name: str) -> ufl.Form | None:
         """The form of this name, in the fields' twins."""
@@ -56,30 +103,15 @@ class Unknowns:
         self,
         lagrangian: Lagrangian,
         limits: list[Limits],
+        observed: Sequence[Observed],
         final_slope: Derivative | None = None,
     ) -> System:
         found = self.conditions
         conditions = Conditions(lagrangian.fields, found.imposed, found.steered)
-        return System(lagrangian, conditions, limits, final_slope)
+        return System(lagrangian, conditions, limits, observed, final_slope)
 
     def limits(
-        self, bounds: object, sparsity: object, time: fem.Constant | None = None
+        self, bounds: object, sparsity: object, timed: Sequence[Control] = ()
     ) -> list[Limits]:
-        controls = [stack.function for stack in self.controls]
-        inputs.check_limits(bounds, sparsity, [*self.states.functions, *controls], time)
-        return limits_of(controls, bounds, sparsity)
-
-
-def _mesh_of(unknowns: list[fem.Function], forms: Mapping[str, ufl.Form]) -> Mesh:
-    """The mesh that everything is on, or else the one that all meshes were taken from."""
-    mesh = unknowns[0].function_space.mesh
-    root, domains = root_of(mesh), {f.function_space.ufl_domain() for f in unknowns}
-    for name, form in forms.items():
-        if not all(is_within(domain, root) for domain in domains_of(form)):
-            raise InputError(
-                f"{name} holds data or a measure from another mesh than the state's, with no "
-                "common parent. Interpolate the data onto the state's mesh, or take both meshes "
-                "from one Domain, with domain.submesh."
-            )
-        domains |= domains_of(form)
-    return mesh if len(domains) == 1 else root
+        inputs.check_limits(bounds, sparsity, self._given, timed)
+        return limits_of([stack.function for stack in self.controls], bounds, sparsity)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fetiocp.parallel import Array, Indices
 from fetiocp.rendering.display import Display
-from fetiocp.rendering.panel import Panel, layout, tag_colours
+from fetiocp.rendering.panel import Chart, Panel, layout, tag_colours
 from fetiocp.rendering.sampling import Sampler
 
 if TYPE_CHECKING:
@@ -16,10 +16,14 @@ if TYPE_CHECKING:
 
 
 def draw_curves(
-    sampler: Sampler, panels: Sequence[Panel], subdomains: Indices | None, display: Display
+    sampler: Sampler,
+    panels: Sequence[Panel],
+    charts: Sequence[Chart],
+    subdomains: Indices | None,
+    display: Display,
 ) -> None:
-    figure = curves_figure(len(panels), display)
-    paint_curves(figure, sampler, panels, subdomains)
+    figure = curves_figure(len(panels) + len(charts), display)
+    paint_curves(figure, sampler, panels, subdomains, charts)
     display.show_figure(figure)
 
 
@@ -29,10 +33,14 @@ def curves_figure(panels: int, display: Display) -> "Figure":
 
 
 def paint_curves(
-    figure: "Figure", sampler: Sampler, panels: Sequence[Panel], subdomains: Indices | None
+    figure: "Figure",
+    sampler: Sampler,
+    panels: Sequence[Panel],
+    subdomains: Indices | None,
+    charts: Sequence[Chart] = (),
 ) -> None:
     x = sampler.points[..., 0]
-    rows, columns = layout(len(panels))
+    rows, columns = layout(len(panels) + len(charts))
     for place, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, place, title=panel.title, xlabel="x")
         axes.update_datalim([(x.min(), 0), (x.max(), 0)], updatey=False)
@@ -44,6 +52,11 @@ def paint_curves(
         if subdomains is not None:
             borders = _borders(x, subdomains.ravel())
             axes.vlines(borders, 0, 1, "grey", "dotted", transform=axes.get_xaxis_transform())
+        if panel.marks is not None:
+            foot = np.full(len(panel.marks), 0.03)
+            axes.plot(panel.marks[:, 0], foot, "k^", transform=axes.get_xaxis_transform())
+    for place, chart in enumerate(charts, start=len(panels) + 1):
+        chart.draw(figure.add_subplot(rows, columns, place, title=chart.title))
 
 
 def _draw_field(axes: "Axes", panel: Panel, at_points: bool) -> None:

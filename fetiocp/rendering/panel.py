@@ -1,7 +1,9 @@
 """One panel of a picture, and the colours that it takes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,9 @@ from numpy.typing import NDArray
 from fetiocp.parallel import Array, Indices
 from fetiocp.rendering.sampling import Sampler
 from fetiocp.rendering.support import Support
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Panel:
         warp: Move the mesh by this multiple of the field.
         peer: A field with which to share the colour scale, so that the two can be compared.
         span: The least and the greatest magnitude to scale for, if not those of `values`.
+        marks: Points to mark, in rows.
     """
 
     title: str
@@ -30,6 +36,7 @@ class Panel:
     warp: float = 0.0
     peer: Array | None = None
     span: tuple[float, float] | None = None
+    marks: Array | None = None
 
     @classmethod
     def of_subdomains(cls, sampler: Sampler, tags: Indices) -> "Panel":
@@ -39,6 +46,14 @@ class Panel:
     @property
     def shows_tags(self) -> bool:
         return self.values.dtype.kind == "i"
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A panel that Matplotlib draws."""
+
+    title: str
+    draw: Callable[["Axes"], None]
 
 
 def layout(count: int) -> tuple[int, int]:

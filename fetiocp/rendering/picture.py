@@ -8,7 +8,7 @@ from fetiocp.errors import InputError
 from fetiocp.parallel import Indices
 from fetiocp.rendering.curves import draw_curves
 from fetiocp.rendering.display import PathLike, present
-from fetiocp.rendering.panel import Panel
+from fetiocp.rendering.panel import Chart, Panel
 from fetiocp.rendering.sampling import Sampler
 from fetiocp.rendering.scene import draw_scene
 
@@ -23,14 +23,15 @@ def show_panels(
     name: str,
     subdomains: Indices | None = None,
     slice: Slice = None,
+    charts: Sequence[Chart] = (),
 ) -> Path | None:
-    """Draw `panels` side by side, with the borders of `subdomains` on each. Collective."""
+    """Draw `panels`, with the borders of `subdomains` on each, and then `charts`. Collective."""
     mesh = sampler.mesh
     cut = cut_of(slice, mesh.topology.dim)
     if mesh.geometry.dim == 1:
-        draw = partial(draw_curves, sampler, panels, subdomains)
+        draw = partial(draw_curves, sampler, panels, charts, subdomains)
     else:
-        draw = partial(draw_scene, sampler, panels, subdomains, cut)
+        draw = partial(draw_scene, sampler, panels, charts, subdomains, cut)
     return present(mesh.comm, draw, path, name)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from fetiocp.parallel import Array, Indices
 from fetiocp.rendering import shapes
 from fetiocp.rendering.display import Display
-from fetiocp.rendering.panel import Panel, colour_scale, layout, magnitude, tag_colours
+from fetiocp.rendering.panel import Chart, Panel, colour_scale, layout, magnitude, tag_colours
 from fetiocp.rendering.sampling import Sampler
 
 if TYPE_CHECKING:
@@ -19,24 +19,28 @@ WIDTH, TITLE, BAR = 600, 56, 76  # pixels: a panel's width, and the strips above
 NARROWEST = 360  # pixels: a panel's width among many
 LETTER = 1.0  # pixels that a letter takes, for each unit of its font's size
 MOST_LABELS = 40
+MOST_LARGE_MARKS = 300
 ARROWS_ACROSS = 18
 
 
 def draw_scene(
     sampler: Sampler,
     panels: Sequence[Panel],
+    charts: Sequence[Chart],
     subdomains: Indices | None,
     cut: tuple[int, float | None] | None,
     display: Display,
 ) -> None:
-    scene = Scene(sampler, panels, subdomains, cut, display)
+    scene = Scene(sampler, panels, subdomains, cut, display, charts=len(charts))
     scene.show(panels)
+    for place, chart in enumerate(charts, start=len(panels)):
+        scene.add_chart(place, chart)
     scene.aim_camera()
     display.show_plotter(scene.plotter)
 
 
 class Scene:
-    """A plotter with room for `panels`, and what they have in common.
+    """A plotter with room for `panels` and for some `charts`, and what the panels have in common.
 
     The view holds the part as each of the panels `in_view` warps it, which by default are `panels`.
     """
@@ -49,6 +53,7 @@ class Scene:
         cut: tuple[int, float | None] | None,
         display: Display,
         in_view: Iterable[Panel] | None = None,
+        charts: int = 0,
     ) -> None:
         self.sampler, self.subdomains = sampler, subdomains
         self.flat = sampler.mesh.geometry.dim == 2
@@ -68,12 +73,13 @@ class Scene:
         extent = np.ptp(corners, axis=0)
         self.size = float(extent.max())
 
-        rows, self.columns = layout(len(panels))
+        rows, self.columns = layout(len(panels) + charts)
         self.width = int(np.clip(3 * WIDTH // self.columns, NARROWEST, WIDTH))
-        if len(panels) == 1:
+        if len(panels) + charts == 1:
             self.width = 3 * WIDTH // 2
         self.pixel = max(extent[0] / 0.86, extent[1] / 0.8) / self.width
         self.height = int(max(extent[1] / self.pixel, 0.15 * self.width)) + TITLE + BAR + 24
+        self.height = max(self.height, int(0.65 * self.width) if charts else 0)
         window = (self.columns * self.width, rows * self.height)
         self.plotter = display.plotter((rows, self.columns), window)
         for place in range(0 if self.flat else len(panels)):
@@ -90,6 +96,17 @@ class Scene:
             self.plotter.subplot(*divmod(place, self.columns))
             self._add(panel, int(np.clip(room, 5, 11)))
         self.plotter.suppress_rendering = False
+
+    def add_chart(self, place: int, chart: Chart) -> None:
+        import pyvista
+        from matplotlib.figure import Figure
+
+        figure = Figure(dpi=115 * self.width / WIDTH, layout="constrained")
+        chart.draw(figure.add_subplot(title=chart.title))
+        self.plotter.subplot(*divmod(place, self.columns))
+        drawn = pyvista.ChartMPL(figure, size=(0.9, 0.92), loc=(0.04, 0.04))
+        drawn.border_style = None
+        self.plotter.add_chart(drawn)
 
     def _add(self, panel: Panel, font_size: int) -> None:
         """Draw `panel` in the active subplot."""
@@ -115,6 +132,22 @@ class Scene:
         self._draw(
             outline, layer=0.5 if skin.n_lines or skin.n_verts else 3, color="black", line_width=1.5
         )
+        if panel.marks is not None:
+            self._mark(panel, panel.marks)
+
+    def _mark(self, panel: Panel, marks: Array) -> None:
+        """The marks move with a warped part, and show through a solid one."""
+        from scipy.spatial import KDTree
+
+        points, dim = np.pad(marks, ((0, 0), (0, 3 - marks.shape[1]))), marks.shape[1]
+        if panel.warp:
+            nodes = self.sampler.points
+            moves = np.broadcast_to(np.nan_to_num(panel.values), (*nodes.shape[:2], dim))
+            nearest = KDTree(nodes.reshape(-1, 3)).query(points)[1]
+            points[:, :dim] += panel.warp * moves.reshape(-1, dim)[nearest]
+        size = 5 if len(points) <= MOST_LARGE_MARKS else 1
+        for colour, width in (((1, 1, 1), size + 2 + 2 * (size > 1)), ((0, 0, 0), size)):
+            self.plotter.add_actor(shapes.dots(points, colour, width))
 
     def aim_camera(self) -> None:
         """Fit the part between title and colour bar, alike in all panels."""

@@ -113,3 +113,18 @@ def label_points(centres: Array, tags: Indices, edges: Array) -> tuple[Array, In
     cramped = room < 0.8 * widest[group]
     order = np.lexsort([np.linalg.norm(centres - middles[group], axis=1), cramped])
     return centres[order[np.unique(group[order], return_index=True)[1]]], names
+
+
+def dots(points: Array, colour: tuple[int, int, int], size: int) -> object:
+    """An actor with a dot of so many pixels at each point, in front of all else."""
+    import pyvista
+    from vtkmodules.vtkRenderingCore import vtkActor2D, vtkCoordinate, vtkPolyDataMapper2D
+
+    actor, mapper, space = vtkActor2D(), vtkPolyDataMapper2D(), vtkCoordinate()
+    space.SetCoordinateSystemToWorld()
+    mapper.SetTransformCoordinate(space)
+    mapper.SetInputData(pyvista.PolyData(points))
+    actor.SetMapper(mapper)
+    actor.GetProperty().SetColor(colour)
+    actor.GetProperty().SetPointSize(size)
+    return actor

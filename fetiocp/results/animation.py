@@ -11,12 +11,20 @@ from dolfinx.mesh import Mesh, MeshTags
 from fetiocp.errors import InputError
 from fetiocp.objectives.series import Spool
 from fetiocp.parallel import Array, Mask
+from fetiocp.problems.sensors import Readings
 from fetiocp.rendering.display import PathLike
 from fetiocp.rendering.movie import play_panels
 from fetiocp.rendering.panel import Panel, magnitude
 from fetiocp.rendering.picture import Slice
 from fetiocp.results.fields import Field
-from fetiocp.results.picture import canvas_for, displacements, title_of, warp_factor, worth_drawing
+from fetiocp.results.picture import (
+    canvas_for,
+    displacements,
+    sensors_of,
+    title_of,
+    warp_factor,
+    worth_drawing,
+)
 
 
 def animate_fields(
@@ -30,6 +38,7 @@ def animate_fields(
     subdomains: MeshTags | None,
     warp: bool | float | None,
     slice: Slice,
+    readings: Sequence[Readings] = (),
 ) -> Path | None:
     """Play what `Result.animate` describes. Collective."""
     if not isinstance(fps, Real) or not 0.01 <= fps <= 50:
@@ -48,8 +57,8 @@ def animate_fields(
     stills = []
     for field, track in tracks.items():
         support, scale = canvas.support(field), factor if field in moving else 0.0
-        span = track.span(support.nodes())
-        stills.append(Panel(field.title, track.high, support, scale, span=span))
+        span, marks = track.span(support.nodes()), sensors_of(field, readings)
+        stills.append(Panel(field.title, track.high, support, scale, span=span, marks=marks))
 
     def panels(frame: int) -> list[Panel]:
         time = times[steps[frame]]

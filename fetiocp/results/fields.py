@@ -14,10 +14,9 @@ from fetiocp.meshes.placement import Placement, placement_of
 from fetiocp.objectives.series import Series
 from fetiocp.parallel import Indices
 from fetiocp.problems.formulation import Stored
+from fetiocp.results.parameters import UNNAMED, is_parameter
 
 type Given = Stored | Sequence[Stored]  # one field, or a list of them
-
-_UNNAMED = "f"  # what DOLFINx calls a Function that was given no name
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +29,7 @@ class Field:
         functions: By their places in the result's list.
         facets: The whole mesh's local facets to which it is confined, if any.
         part: Which part of mixed functions it is, as in "[1][0]".
+        varies: Whether it is one step of several, in a transient result.
     """
 
     role: str
@@ -38,6 +38,7 @@ class Field:
     functions: Mapping[int, Function]
     facets: Indices | None = None
     part: str = ""
+    varies: bool = True
 
     @property
     def first(self) -> Function:
@@ -74,7 +75,7 @@ def named_fields(
     root: Mesh,
     state: Given,
     control: Given,
-    adjoint: Given,
+    adjoint: Given | None,
     *,
     control_facets: Sequence[Indices | None],
     step: int,
@@ -82,18 +83,22 @@ def named_fields(
 ) -> list[Field]:
     """The `chosen` states, the controls, and those states' adjoints, in that order. Collective.
 
-    Of a `Series`, they hold the function at `step`.
+    Of a `Series`, they hold the function at `step`. Parameters are left out.
     """
-    count, places = len(listed(state)), range(len(listed(control)))
-    states, adjoints = _at(step, state, chosen), _at(step, adjoint, chosen)
-    controls, groups = _at(step, control, places), _groups(root, states)
+    count, given = len(listed(state)), listed(control)
+    places = [i for i, each in enumerate(given) if not is_parameter(each)]
+    states, controls = _at(step, state, chosen), _at(step, control, places)
+    groups = _groups(root, states)
     state_names, control_names = _names(states, groups), _names(controls, [[i] for i in places])
 
     fields = [_joined("state", states, group, state_names, count) for group in groups]
-    for i, facets in zip(places, control_facets or [None] * len(places)):
-        field = _joined("control", controls, [i], control_names, len(places))
-        fields.append(replace(field, facets=facets))
-    fields += [_joined("adjoint", adjoints, group, state_names, count) for group in groups]
+    for i in places:
+        field = _joined("control", controls, [i], control_names, len(given))
+        facets = control_facets[i] if control_facets else None
+        fields.append(replace(field, facets=facets, varies=isinstance(given[i], Series)))
+    if adjoint is not None:
+        adjoints = _at(step, adjoint, chosen)
+        fields += [_joined("adjoint", adjoints, group, state_names, count) for group in groups]
     return [part for field in fields for part in _parts(field, ": part ")]
 
 
@@ -146,7 +151,7 @@ def _shapes(element: AbstractFiniteElement) -> tuple:
 
 def _names(functions: Mapping[int, Function], groups: Sequence[Sequence[int]]) -> dict[int, str]:
     """The names that the user gave, numbered where they would not tell the panels apart."""
-    given = {i: function.name for i, function in functions.items() if function.name != _UNNAMED}
+    given = {i: function.name for i, function in functions.items() if function.name != UNNAMED}
     uses = Counter(name for group in groups for name in {given.get(i) for i in group})
     return {i: name if uses[name] == 1 else f"{name} {i}" for i, name in given.items()}
 
@@ -183,4 +188,6 @@ def _parts(field: Field, joint: str) -> Iterator[Field]:
     for k in range(element.num_sub_elements):
         functions = {i: function.sub(k).collapse() for i, function in field.functions.items()}
         name, title, part = f"{field.name}[{k}]", f"{field.title}{joint}{k}", f"{field.part}[{k}]"
-        yield from _parts(Field(field.role, name, title, functions, field.facets, part), ".")
+        yield from _parts(
+            replace(field, name=name, title=title, functions=functions, part=part), "."
+        )

@@ -9,8 +9,9 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from fetiocp.errors import InputError
 from fetiocp.parallel import Array
+from fetiocp.problems.sensors import Readings
 from fetiocp.rendering.display import PathLike
-from fetiocp.rendering.panel import Panel
+from fetiocp.rendering.panel import Chart, Panel
 from fetiocp.rendering.picture import Slice, show_panels
 from fetiocp.results.canvas import Canvas
 from fetiocp.results.fields import Field, highest_degree
@@ -31,6 +32,8 @@ def plot_fields(
     warp: bool | float | None,
     slice: Slice,
     time: float | None = None,
+    readings: Sequence[Readings] = (),
+    charts: Sequence[Chart] = (),
 ) -> Path | None:
     """Draw what `Result.plot` describes. Collective.
 
@@ -51,12 +54,23 @@ def plot_fields(
         if peer is not None:
             title = title_of("target" if len(targets) == 1 else f"target of {field.title}", scale)
             panels.append(Panel(title, peer, targets[field].support, scale, own))
-        title = title_of(field.title, scale, time)
-        panels.append(Panel(title, own, canvas.support(field), scale, peer))
+        title = title_of(field.title, scale, time if field.varies else None)
+        marks = sensors_of(field, readings)
+        panels.append(Panel(title, own, canvas.support(field), scale, peer, marks=marks))
     for field, wanted in targets.items():
         misfit = values[field] - wanted.values
         panels.append(Panel(f"{field.title} - target", misfit, wanted.support))
-    return show_panels(canvas.whole, panels, path, name="result", subdomains=tags, slice=slice)
+    return show_panels(
+        canvas.whole, panels, path, name="result", subdomains=tags, slice=slice, charts=charts
+    )
+
+
+def sensors_of(field: Field, readings: Sequence[Readings]) -> Array | None:
+    """The points of those that read a state, or that read no state at all."""
+    own = [
+        each.points for each in readings if not each.states or field.functions.keys() & each.states
+    ]
+    return np.vstack(own) if own and field.role == "state" else None
 
 
 def worth_drawing(fields: Sequence[Field]) -> list[Field]:

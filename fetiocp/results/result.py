@@ -1,10 +1,10 @@
 """What a solve returns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -14,12 +14,17 @@ from dolfinx.mesh import MeshTags
 from fetiocp.errors import InputError
 from fetiocp.meshes import Domain
 from fetiocp.parallel import Array, Indices
+from fetiocp.problems.formulation import Stored
+from fetiocp.problems.sensors import Readings
 from fetiocp.rendering.display import PathLike
 from fetiocp.rendering.picture import Slice
+from fetiocp.results import summary
 from fetiocp.results.animation import animate_fields
+from fetiocp.results.charts import charts_of
 from fetiocp.results.fields import Field, Given, listed, named_fields
 from fetiocp.results.grid import to_grid
 from fetiocp.results.history import plot_history
+from fetiocp.results.parameters import Entry, Parameter, entries_of
 from fetiocp.results.picture import plot_fields
 from fetiocp.results.storage.layout import Parts, read_result, write_result
 from fetiocp.results.targets import Target
@@ -41,15 +46,23 @@ class Result:
         history: One dictionary of numbers for each iteration.
         timings: Seconds spent in each phase, and in `total`.
         state, control: A `Function`, or a list of them if the problem was given a list. Each is
-            on the whole mesh or on a submesh.
-        adjoint: One for each state.
+            on the whole mesh or on a submesh. A control that was a `Constant` is one here too.
+        adjoint: One for each state. After `simulate` it is None.
         domain: The whole mesh with its groups.
         subdomains: The subdomain of each cell, if the method used a decomposition.
         control_facets: For each control, the local facets it acts on, or None if it acts in cells.
         error_estimate: After `solve_adaptive`, the cost's relative discretization error.
         times: For a transient problem, the time at the end of each step. Each of its fields is
-            then a sequence with one `Function` for each step.
+            then a sequence with one `Function` or `Constant` for each step, unless it is `Steady`.
         flux, multiplier: After `AugmentedLagrangian`, `Function`s on the interface's facets.
+        readings: For each set of `Sensors`, its `points`, `times`, `measured` values and `sigma`,
+            the `predicted` values, and their `misfit`.
+        standard_errors: Laid out as `control` is, with the shape of each `Constant` and None for a
+            `Function`. They take J as a negative log-likelihood. A value at a bound has NaN, and
+            one that the data do not determine has infinity.
+        correlations: The matrix between all values that have standard errors, in their order.
+
+    `print` gives a summary.
     """
 
     cost: float
@@ -60,8 +73,8 @@ class Result:
     history: list[dict[str, float]]
     timings: dict[str, float]
     state: Given
-    control: Given
-    adjoint: Given
+    control: Given | Parameter | Sequence[Stored | Parameter]
+    adjoint: Given | None = None
     domain: Domain
     subdomains: MeshTags | None = None
     control_facets: list[Indices | None] = field(default_factory=list)
@@ -69,6 +82,9 @@ class Result:
     times: Array | None = None
     flux: Function | None = None
     multiplier: Function | None = None
+    readings: list[Readings] = field(default_factory=list)
+    standard_errors: Any = None
+    correlations: Array | None = None
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
@@ -76,6 +92,26 @@ class Result:
             f"<Result of {self.method}: {outcome} in {self.iterations} iterations, "
             f"cost {self.cost:.10g}, optimality {self.optimality:.1e}>"
         )
+
+    def __str__(self) -> str:
+        return summary.as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._summary())
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
+
+    def _summary(self) -> summary.Summary:
+        heading, rows = f"Result of {self.method}", [("cost", f"{self.cost:.10g}")]
+        if self.adjoint is not None:
+            outcome = "converged" if self.converged else "not converged"
+            heading += f": {outcome} in {self.iterations} iteration{'s' * (self.iterations != 1)}"
+            rows.append(("optimality", f"{self.optimality:.1e}"))
+        if "total" in self.timings:
+            heading += f", {self.timings['total']:.3g} s"
+        rows += summary.rows_of_parameters(parameters_of(self), self.correlations)
+        return heading, [*rows, *summary.rows_of_readings(self.readings)]
 
     def save(self, path: PathLike) -> None:
         """Write the folder `path`, for `load` and for ParaView. Collective.
@@ -98,7 +134,8 @@ class Result:
     ) -> Path | None:
         """Show state, control and adjoint side by side. Collective.
 
-        States of one shape on disjoint submeshes share a panel.
+        States of one shape on disjoint submeshes share a panel. Sensors are marked on the states
+        that they read. Their readings and the `Constant`s among the controls get charts.
 
         Args:
             path: The image file to write. Without it the picture shows inline in Jupyter, or in
@@ -130,6 +167,8 @@ class Result:
             warp=warp,
             slice=slice,
             time=time,
+            readings=self.readings,
+            charts=charts_of(self.readings, parameters_of(self), self.times),
         )
 
     def animate(
@@ -168,6 +207,7 @@ class Result:
             subdomains=tags,
             warp=warp,
             slice=slice,
+            readings=self.readings,
         )
 
     def to_pyvista(self, *, step: int = -1) -> "pyvista.UnstructuredGrid | None":
@@ -177,9 +217,14 @@ class Result:
         Several fields, and the parts of a mixed one, are `control[0]`, `control[1]` and so on.
         A field is NaN outside its submesh, and a submesh of facets adds those as cells.
         Fields of degree 0 are cell data. Cells of degree k are split k times along each edge.
-        Of a transient result, it holds the time step with the index `step`.
+        Of a transient result, it holds the time step with the index `step`. Controls that are
+        `Constant`s are field data.
         """
-        return to_grid(self.domain.mesh, self._fields(step), self.subdomains)
+        grid = to_grid(self.domain.mesh, self._fields(step), self.subdomains)
+        if grid is not None:
+            for entry in parameters_of(self):
+                grid.field_data[entry.name] = [entry.value[step if entry.value.ndim else ()]]
+        return grid
 
     def plot_history(
         self, path: PathLike | None = None, *, against: str = "iteration"
@@ -225,6 +270,12 @@ class Result:
                 "Leave it out, or solve with a method such as FETIDP."
             )
         return self.subdomains if subdomains else None
+
+
+def parameters_of(result: Result) -> list[Entry]:
+    controls, errors = listed(result.control), result.standard_errors
+    errors = errors if isinstance(result.control, list | tuple) else [errors]
+    return list(entries_of(controls, errors or [None] * len(controls)))
 
 
 def load(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:

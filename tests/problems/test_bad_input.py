@@ -45,7 +45,7 @@ class Parts:
         (lambda p: {"J": 1.0}, "not a scalar"),
         (lambda p: {"J": p.target * dx}, "nothing to minimize"),
         (lambda p: {"control": p.y}, "twice"),
-        (lambda p: {"control": p.alpha}, "Give a dolfinx.fem.Function"),
+        (lambda p: {"control": 2.0}, "Give a dolfinx.fem.Function"),
         (lambda p: {"control": fields(unit("triangle", 2))[1]}, "another mesh"),
         (lambda p: {"bcs": [0.0]}, r"bcs\[0\] is a float"),
         (lambda p: {"bcs": Parts().bcs}, "another space"),

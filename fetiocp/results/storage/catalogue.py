@@ -11,6 +11,7 @@ from fetiocp.objectives.series import Series
 from fetiocp.parallel import Array
 from fetiocp.problems.formulation import Stored
 from fetiocp.results.fields import Given, listed, placement_in
+from fetiocp.results.parameters import as_field, as_parameter, is_parameter
 from fetiocp.results.storage.cells import CellTables
 from fetiocp.results.storage.elements import describe, rebuild
 from fetiocp.results.storage.folder import Content
@@ -32,12 +33,14 @@ class Catalogue:
 
     def __init__(self, root: Mesh, given: Mapping[str, Given | None], times: Array | None) -> None:
         lengths = {role: _length(fields) for role, fields in given.items()}
-        if lengths["adjoint"] != lengths["state"]:
+        if given["adjoint"] is not None and lengths["adjoint"] != lengths["state"]:
             raise InputError("The states and adjoints do not pair up. Give an adjoint for each.")
         self.fields: dict[str, Stored] = {}
         for role, fields in given.items():
             if fields is not None:
                 self.fields.update(zip(field_names(role, lengths[role]), listed(fields)))
+        parameters = [name for name, field in self.fields.items() if is_parameter(field)]
+        self.fields |= {name: as_field(root, self.fields[name]) for name in parameters}
         self.meshes = {"mesh": root}
         self.submeshes: list[Placement] = []
         described = {name: self._enter(name, field, times) for name, field in self.fields.items()}
@@ -45,6 +48,7 @@ class Catalogue:
             "fields": described,
             "states": lengths["state"],
             "controls": lengths["control"],
+            "parameters": parameters,
             "submeshes": [{"name": s.name, "of_facets": s.of_facets} for s in self.submeshes],
         }
 
@@ -84,8 +88,9 @@ def read_fields(content: Content, tables: Mapping[str, CellTables]) -> dict[str,
         if (key := (mesh, str(entry["element"]))) not in spaces:
             spaces[key] = fem.functionspace(mesh, rebuild(entry["element"]))
         fields[name] = read_field(content, name, spaces[key], cells)
+    fields |= {name: as_parameter(fields[name]) for name in manifest["parameters"]}
     for role, length in LENGTHS.items():
-        if manifest[length] is not None:
+        if manifest[length] is not None and f"{role}-0" in fields:
             fields[role] = [fields.pop(name) for name in field_names(role, manifest[length])]
     return fields
 

@@ -77,7 +77,9 @@ class Checkpoint:
             stored, cells = decoded(content.manifest["scalars"]), CellTables(problem.system.mesh)
             self._check(stored["identity"], same_mesh=stored["mesh"] == cells.fingerprint())
             self.earlier = read_history(content)
-            if any(field["steps"] != steps for field in content.manifest["fields"].values()):
+            fields = content.manifest["fields"].values()
+            stored_steps = [field["steps"] for field in fields if field["steps"] is not None]
+            if stored_steps != ([] if steps is None else [steps] * problem.traits.varying):
                 raise damaged(content.path.parent, "its time steps are not those of the problem")
             controls = self._read(content, "control", own.control, cells)
             if steps is None:

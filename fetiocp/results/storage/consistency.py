@@ -15,6 +15,7 @@ from fetiocp.results.storage.folder import JOURNAL, Content, Format, damaged
 from fetiocp.results.storage.manifest import LENGTHS, field_names, home, submesh_array, wrong_entry
 from fetiocp.results.storage.paraview import COLLECTION
 from fetiocp.results.storage.plain import Json, decoded
+from fetiocp.results.storage.readings import array_names
 
 type Element = dict[str, Json]
 type History = Sequence[Mapping[str, float]]
@@ -36,9 +37,11 @@ def check_files(content: Content, form: Format) -> None:
     require(meshes.keys() == {"mesh", *map(home, fields)}, "meshes")
     for role, entry in LENGTHS.items():
         found, length = {name for name in fields if name.startswith(role)}, manifest[entry]
-        optional = role != "control" and length is None and not found  # as in some checkpoints
+        lacking = role == "adjoint" or (role == "state" and length is None)
+        optional = lacking and not found  # as after a simulation, and in some checkpoints
         complete = length in (None, len(found)) and found == set(field_names(role, length))
         require(optional or complete, entry)
+    require(all("real" in fields[name]["element"] for name in manifest["parameters"]), "parameters")
     used = {field["submesh"] for name, field in fields.items() if home(name) == "mesh"} - {None}
     require(used == set(range(len(manifest["submeshes"]))), "submeshes")
     for name, element in meshes.items():
@@ -122,6 +125,7 @@ def _check_names(content: Content, form: Format) -> None:
     manifest, journal = content.manifest, content.path / JOURNAL
     arrays = [f"{name}-{part}" for name in manifest["meshes"] for part in ("cells", "points")]
     arrays += [name + part for name in manifest["fields"] for part in ("", "-dofs")]
+    arrays += [name for names in array_names(manifest["readings"]) for name in names.values()]
     used = {f"{name}.npy" for name in arrays + _tag_names(manifest)} | {"history.json"}
     lines = content.on_root(lambda: journal.read_text(errors="replace") if journal.exists() else "")
     written = {name for name in lines.split() if name.endswith(".npy")}

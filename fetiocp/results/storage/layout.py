@@ -13,6 +13,7 @@ from dolfinx.mesh import MeshTags
 
 from fetiocp.meshes import Domain
 from fetiocp.parallel import Array, Indices
+from fetiocp.problems.sensors import Readings
 from fetiocp.rendering.display import PathLike
 from fetiocp.results.fields import Field, Given
 from fetiocp.results.storage import geometry
@@ -32,6 +33,7 @@ from fetiocp.results.storage.manifest import (
 )
 from fetiocp.results.storage.paraview import COLLECTION, write_paraview
 from fetiocp.results.storage.plain import Json, decoded, encoded, parsed, write_csv
+from fetiocp.results.storage.readings import described, read_readings, write_readings
 from fetiocp.results.storage.submeshes import write_submesh
 from fetiocp.results.storage.values import write_values
 
@@ -53,6 +55,7 @@ class Parts:
     multiplier: fem.Function | None = None
     subdomains: MeshTags | None = None
     control_facets: Sequence[Indices | None] = ()
+    readings: Sequence[Readings] = ()
 
     @classmethod
     def of(cls, result: object, names: Collection[str]) -> "Parts":
@@ -90,6 +93,7 @@ def write_result(
         **catalogue.entries,
         "control_facets": [facets is not None for facets in parts.control_facets],
         "times": times,
+        "readings": described(parts.readings),
     }
     with replacing(mesh.comm, path, form) as content:
         content.manifest, cells = in_oldest_version(manifest), tables["mesh"]
@@ -105,6 +109,7 @@ def write_result(
             write_submesh(content, number, placement, cells)
         for name, field in catalogue.fields.items():
             write_values(content, name, field, tables[home(name)])
+        write_readings(content, parts.readings)
         content.on_root(lambda: content.new_file("history.json").write_text(json.dumps(history)))
         if fields_at is None:
             return
@@ -175,7 +180,8 @@ def _read(content: Content) -> dict[str, object]:
         for i, confined in enumerate(manifest["control_facets"])
     ]
     return {
-        **decoded(manifest["scalars"]),
+        **_with_arrays(decoded(manifest["scalars"]), manifest["controls"] is not None),
+        "readings": read_readings(content),
         **read_fields(content, tables),
         "domain": domain,
         "subdomains": tags.get("subdomains"),
@@ -183,6 +189,18 @@ def _read(content: Content) -> dict[str, object]:
         "times": None if manifest["times"] is None else np.array(decoded(manifest["times"]), float),
         "history": read_history(content),
     }
+
+
+def _with_arrays(scalars: dict[str, Json], listed_controls: bool) -> dict[str, Json]:
+    """JSON has lists for a result's arrays."""
+
+    def array(given: Json) -> object:
+        return None if given is None else np.array(given, float)[()]
+
+    if (errors := scalars.get("standard_errors")) is None:
+        return scalars
+    errors = list(map(array, errors)) if listed_controls else array(errors)
+    return scalars | {"standard_errors": errors, "correlations": array(scalars["correlations"])}
 
 
 def read_history(content: Content) -> Json:

@@ -125,7 +125,10 @@ _ADDED_IN_2: Rule = {
     "states": Nullable(_whole(1)),
     "submeshes": [{"name": _text, "of_facets": _flag}],
     "fields": Each(".*", {"submesh": Nullable(_whole(0))}),
+    "parameters": [_text],
+    "readings": [{"timed": _flag, "states": [_whole(0)]}],
 }
+_OPTIONAL_IN_2: dict[str, Json] = {"parameters": [], "readings": []}
 _SCALARS: dict[str, Rule] = {
     "result": {
         "cost": _real,
@@ -148,7 +151,7 @@ def check_entries(content: Content, form: Format) -> None:
     manifest = decoded(content.manifest)
     found = fault(manifest, _STRUCTURE, "")
     if not found and manifest["version"] > 1:
-        found = fault(manifest, _ADDED_IN_2, "")
+        found = fault(_OPTIONAL_IN_2 | manifest, _ADDED_IN_2, "")
     if not found and not content.sealed:
         scalars = manifest["scalars"]
         found = (
@@ -164,18 +167,22 @@ def in_oldest_version(manifest: dict[str, Json]) -> dict[str, Json]:
     """The manifest with its version, which is 1 unless it needs what version 2 added."""
     fields = manifest["fields"]
     has_constants = any("real" in field["element"] for field in fields.values())
-    if manifest["states"] is not None or manifest["submeshes"] or has_constants:
+    is_fit = has_constants or manifest["readings"] or ("state" in fields) > ("adjoint" in fields)
+    if manifest["states"] is not None or manifest["submeshes"] or is_fit:
         return manifest | {"version": 2}
     fields = {name: _without(field, "submesh") for name, field in fields.items()}
-    return _without(manifest, "states", "submeshes") | {"version": 1, "fields": fields}
+    return _without(manifest, "states", "submeshes", *_OPTIONAL_IN_2) | {
+        "version": 1,
+        "fields": fields,
+    }
 
 
 def in_newest_version(manifest: dict[str, Json]) -> dict[str, Json]:
     """A sound manifest of any version, with all the entries that the newest has."""
     if manifest["version"] > 1:
-        return manifest
+        return _OPTIONAL_IN_2 | manifest
     fields = {name: field | {"submesh": None} for name, field in manifest["fields"].items()}
-    return manifest | {"states": None, "submeshes": [], "fields": fields}
+    return manifest | _OPTIONAL_IN_2 | {"states": None, "submeshes": [], "fields": fields}
 
 
 def _without(entries: dict[str, Json], *keys: str) -> dict[str, Json]:

@@ -176,7 +176,9 @@ def problem_with(monkeypatch):
         return SimpleNamespace(
             comm=mesh.comm,
             system=SimpleNamespace(mesh=mesh),
-            traits=SimpleNamespace(steps=len(TIMES) if is_transient else None),
+            traits=SimpleNamespace(
+                steps=len(TIMES) if is_transient else None, varying=len(result.control)
+            ),
             iterate=lambda _: Iterate(states, states, result.control, result.times),
             functions=lambda: Iterate(*map(blank, (result.state, result.state, result.control))),
             resume=resumed.append,

@@ -1,0 +1,104 @@
+"""The panels of a fit that are no fields: its readings and its parameters."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fetiocp.parallel import Array
+from fetiocp.problems.sensors import Readings
+from fetiocp.rendering.panel import Chart
+from fetiocp.results.parameters import Entry
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEW_SETS = 2  # beyond, all sets of sensors share a panel
+_FEW_CURVES = 10
+_FEW_BARS = 200
+_FEW_LINES = 12
+
+
+def charts_of(
+    sets: Sequence[Readings], entries: Sequence[Entry], times: Array | None
+) -> list[Chart]:
+    charts = []
+    for k, readings in enumerate(sets if len(sets) <= _FEW_SETS else []):
+        count, *curves = readings.tabled(readings.measured).shape
+        title = "readings" if len(sets) == 1 else f"readings {k}"
+        over_time = count > 1 and np.prod(curves) <= _FEW_CURVES
+        charts.append(
+            Chart(
+                title, partial(_over_time, readings) if over_time else partial(_against, [readings])
+            )
+        )
+    if len(sets) > _FEW_SETS:
+        charts.append(Chart("readings", partial(_against, sets)))
+    if fixed := [entry for entry in entries if not entry.value.ndim]:
+        charts.append(Chart("parameters", partial(_printed, fixed)))
+    if (varying := [entry for entry in entries if entry.value.ndim]) and times is not None:
+        groups = [[entry] for entry in varying] if len(varying) <= 3 else [varying]
+        titles = [group[0].name if len(group) == 1 else "parameters" for group in groups]
+        charts += [
+            Chart(title, partial(_curves, group, times)) for title, group in zip(titles, groups)
+        ]
+    return charts
+
+
+def _against(sets: Sequence[Readings], axes: "Axes") -> None:
+    for each in sets:
+        measured, fitted, few = (
+            each.measured.ravel(),
+            each.predicted.ravel(),
+            each.measured.size <= _FEW_BARS,
+        )
+        bars = np.where(np.isnan(measured), 0.0, each.sigma.ravel()) if few else None
+        axes.errorbar(fitted, measured, bars, fmt="o", markersize=4 if few else 1.5, linewidth=1)
+    axes.autoscale_view()
+    axes.autoscale(False)
+    axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="grey", linewidth=1, zorder=0)
+    axes.set(xlabel="fitted", ylabel="measured")
+    axes.ticklabel_format(scilimits=(-3, 4))
+    axes.locator_params(nbins=5)
+
+
+def _over_time(readings: Readings, axes: "Axes") -> None:
+    assert readings.times is not None
+    order = np.argsort(readings.times)
+    times = readings.times[order]
+    measured, fitted = (
+        each.reshape(len(times), -1)[order].T for each in (readings.measured, readings.predicted)
+    )
+    for k, (dots, line) in enumerate(zip(measured, fitted)):
+        axes.plot(times, dots, "o", color=f"C{k}", markersize=3, label="" if k else "measured")
+        axes.plot(times, line, color=f"C{k}", label="" if k else "fitted")
+    axes.set(xlabel="t")
+    axes.legend()
+
+
+def _printed(entries: Sequence[Entry], axes: "Axes") -> None:
+    lines = list(map(str, entries))
+    if len(lines) > _FEW_LINES:
+        lines[_FEW_LINES - 1 :] = [f"and {len(lines) - _FEW_LINES + 1} more"]
+    axes.text(0.5, 0.5, "\n".join(lines), ha="center", va="center", ma="left", linespacing=1.6)
+    axes.axis("off")
+
+
+def _curves(entries: Sequence[Entry], times: Array, axes: "Axes") -> None:
+    """Each value holds through its step. The band is one standard error."""
+    edges = np.concatenate([[0.0], times])
+    for k, entry in enumerate(entries):
+        axes.stairs(
+            entry.value, edges, baseline=None, color=f"C{k}", linewidth=1.5, label=entry.name
+        )
+        if entry.error is not None:
+            axes.autoscale_view()
+            limits, error = axes.get_ylim(), np.where(np.isfinite(entry.error), entry.error, 0.0)
+            band = {"fill": True, "color": f"C{k}", "alpha": 0.25}
+            axes.stairs(entry.value + error, edges, baseline=entry.value - error, **band)
+            margin = np.median(error)
+            axes.set_ylim(limits[0] - margin, limits[1] + margin, auto=True)
+    axes.set(xlabel="t")
+    if len(entries) > 1:
+        axes.legend()
