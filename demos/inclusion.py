@@ -36,11 +36,11 @@ def experiments(cells, readings):
     return oc.Problem(F, J, state=states, control=u, observations=sensors)
 
 
-truth = experiments(96, np.zeros((6, len(points))))
+truth = experiments(80, np.zeros((6, len(points))))
 truth.control.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.4, x[1] - 0.3) < 0.3))
 exact = [readings.predicted for readings in oc.simulate(truth).readings]
 
-problem = experiments(48, np.random.default_rng(0).normal(exact, sigma))
+problem = experiments(32, np.random.default_rng(0).normal(exact, sigma))
 result = oc.solve(problem)
 
 grid = np.mgrid[-1:1:41j, -1:1:41j].reshape(2, -1).T

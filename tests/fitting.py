@@ -54,7 +54,7 @@ def layered_wall(n=6, comm=WORLD, **options):
     return SimpleNamespace(problem=problem, k=k, g=g, y=y, sensors=sensors)
 
 
-def heated_rod(comm=WORLD, steps=8, **options):
+def heated_rod(comm=WORLD, steps=4, **options):
     """A steady conductivity and initial amplitude, and a power at each step."""
     domain = unit("interval", 12, comm)
     V, y, v, x = basics(domain)

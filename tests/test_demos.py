@@ -7,6 +7,7 @@ import sys
 import fetiocp as oc
 from fetiocp import cli
 
+import numpy as np
 import pytest
 from launch import run
 from matplotlib.image import imread
@@ -34,6 +35,9 @@ OWN_TEST = {
     "disc_and_rectangle",
     "heat_sink",
     "heat_windows",
+    "inclusion",
+    "pollutant",
+    "strain_gauges",
     "soft_arm",
     "two_point",
 }
@@ -102,6 +106,21 @@ def test_a_copied_demo_finds_its_mesh(tmp_path):
     assert cli.main(["demo", "elasticity", "--copy", str(tmp_path / "my work")]) == 0
     output = run([sys.executable, "my work/demos/elasticity.py"], cwd=tmp_path)
     check("elasticity", output, tmp_path)
+
+
+def test_the_gauges_give_the_constants_of_steel(tmp_path):
+    output = on_two_ranks("strain_gauges", tmp_path)
+    for name, true in {"E": 210e9, "nu": 0.3}.items():
+        ((value, error),) = np.array(re.findall(rf" {name} = (\S+) ± (\S+)", output), float)
+        assert abs(value - true) < 2 * error < 0.02 * true
+    assert drawn(tmp_path / "strain_gauges.png")
+
+
+@pytest.mark.parametrize(("name", "true"), [("inclusion", [0.4, 0.3]), ("pollutant", [0.6, 0.35])])
+def test_a_fitted_field_peaks_where_the_true_one_does(name, true, tmp_path):
+    (peak,) = re.findall(r"peaks at \[(.*?)\]", on_two_ranks(name, tmp_path))
+    assert np.array(peak.split(), float) == pytest.approx(true, abs=0.06)
+    assert drawn(tmp_path / f"{name}.png")
 
 
 def test_the_coolant_carries_off_the_heat_of_the_chip(tmp_path):

@@ -66,6 +66,18 @@ def test_the_tutorial(tmp_path):
     assert (power.min(), power.max()) == (0, 15)
 
 
+def test_the_tutorial_on_fitting(tmp_path):
+    page = ROOT / "docs/tutorial-fit.md"
+    (tmp_path / "rod.csv").write_text(code(page, "csv"))
+    found, promised = (
+        [float(number) for number in re.findall(r"k = (\S+) ± (\S+)", text)[0]]
+        for text in (output_of(page, tmp_path), code(page, "text"))
+    )
+    assert found == pytest.approx(promised, rel=1e-6)
+    assert abs(found[0] - 45) < 2 * found[1]  # the log is from a Fourier series with k = 45
+    assert imread(tmp_path / "rod.png")[..., :3].std() > 0.05
+
+
 def test_the_program_on_submeshes(tmp_path):
     page = ROOT / "docs/submeshes.md"
     shutil.copy(ROOT / "meshes/soft_arm.msh", tmp_path)

@@ -9,8 +9,8 @@ from launch import run
 
 # With more ranks than cores each message waits for a core. So the files of these folders, which
 # solve the most, get three ranks only if they are named here.
-SOLVING = {"methods", "optimizers", "problems", "test_soak.py"}
-ON_THREE_RANKS = {"test_multigrid_kinds", "test_ranks"}
+SOLVING = {"fits", "methods", "optimizers", "problems", "test_soak.py"}
+ON_THREE_RANKS = {"test_multigrid_kinds", "test_points", "test_ranks"}
 ON_TWO_RANKS = {"test_hard_cases", "test_pictures_of_submeshes"}
 TESTS, LAUNCHES = Path(__file__).parent, defaultdict(list)
 for path in sorted(TESTS.rglob("test_*.py")):

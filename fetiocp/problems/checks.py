@@ -1,6 +1,7 @@
 """Checks of what the user gives to a problem. Every rank reaches the same verdict."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +12,18 @@ from fetiocp.assembly.data import describe
 from fetiocp.errors import InputError
 from fetiocp.meshes.placement import is_within, root_of
 from fetiocp.problems.steady import Control, Steady
+
+
+@contextlib.contextmanager
+def shallow_forms() -> Iterator[None]:
+    """UFL and FFCx recurse, and give up on a table that is written as a formula."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "A form is nested too deeply, as a long chain of conditionals is. Give readings as "
+            "oc.Sensors, values over time as data={f: table}, and values in space as a Function."
+        ) from None
 
 
 def is_listed(given: object) -> bool:

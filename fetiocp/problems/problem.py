@@ -42,6 +42,7 @@ class Problem(Formulated):
     A solve reads the current values of the `Function`s and `Constant`s in the forms.
     """
 
+    @checks.shallow_forms()
     def __init__(
         self,
         F: ufl.Form | Sequence[ufl.Form],

@@ -51,6 +51,7 @@ class TransientProblem(Formulated):
     control's value at all steps or, if that is as the last solve left it, from that solve's result.
     """
 
+    @checks.shallow_forms()
     def __init__(
         self,
         mass: ufl.Form | Sequence[ufl.Form | None],

@@ -13,6 +13,11 @@ from matplotlib.image import imread
 pytestmark = pytest.mark.parallel
 
 
+def body(result):
+    """The summary without its heading, whose seconds differ between ranks."""
+    return str(result).splitlines()[1:]
+
+
 def unfitted(build):
     fit = build()
     measure(fit.problem, np.random.default_rng(0))
@@ -37,7 +42,7 @@ def test_it_comes_back_whole(result, shared_path):
     result.save(shared_path / "fit")
     loaded = oc.load(shared_path / "fit")
     assert [type(c) for c in loaded.control] == [type(c) for c in result.control]
-    assert np.array_equal(values_of(loaded), values_of(result)) and str(loaded) == str(result)
+    assert np.array_equal(values_of(loaded), values_of(result)) and body(loaded) == body(result)
     assert np.array_equal(np.hstack(loaded.standard_errors), np.hstack(result.standard_errors))
     assert np.array_equal(loaded.correlations, result.correlations)
     for name, part in vars(result.readings[0]).items():
@@ -73,7 +78,7 @@ def test_a_simulation_leaves_the_control_and_can_be_saved(shared_path):
     )
     assert simulated.adjoint is None and np.isnan(simulated.optimality)
     simulated.save(shared_path / "simulated")
-    assert str(oc.load(shared_path / "simulated")) == str(simulated)
+    assert body(oc.load(shared_path / "simulated")) == body(simulated)
 
 
 @pytest.mark.parametrize("build", [layered_wall, heated_rod])

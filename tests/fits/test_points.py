@@ -125,7 +125,7 @@ def test_submeshes_facets_and_normals():
     ):
         oc.evaluate(f, [[0.5, 0.5], [0.7, 0.5]])
     with pytest.raises(oc.InputError, match=r"outside the facets .* by 0.1\."):
-        oc.evaluate(g, [[0.5, 0.9]])
+        oc.evaluate(f * g, [[0.4, 0.9]])
     with pytest.raises(oc.InputError, match="outside the part of the mesh"):
         oc.evaluate(f * function_of(foam, ("P", 1), lambda x: x[0]), [[0.5, 0.5]])
 

@@ -60,11 +60,11 @@ def test_steady_controls_beside_one_that_varies():
     measure(fit.problem)
     fit.k.value, fit.a.value, fit.q.value = 1, 1, 0
     result = solve(fit.problem)
-    assert values_of(result) == pytest.approx([0.7, 2, *[3] * 8], rel=1e-6)
+    assert values_of(result) == pytest.approx([0.7, 2, *[3] * 4], rel=1e-6)
     assert isinstance(result.control[0], fem.Constant) and float(result.control[2][-1]) == float(
         fit.q
     )
-    assert result.standard_errors[2].shape == (8,) and result.correlations.shape == (10, 10)
+    assert result.standard_errors[2].shape == (4,) and result.correlations.shape == (6, 6)
     assert oc.simulate(fit.problem).cost == pytest.approx(result.cost, abs=1e-12)
 
 
@@ -208,7 +208,9 @@ def test_tables_of_any_kind_and_bad_ones():
 
 def test_what_a_transient_fit_refuses():
     domain, _, y, v, _ = rod()
-    k = fem.Constant(domain.mesh, 1.0)
+    k = table = fem.Constant(domain.mesh, 1.0)
+    for row in range(2000):
+        table = ufl.conditional(y < row, row, table)
     for changes, words in [
         (
             {"observations": [blank(y, [0.5], [0.5, 1.2])]},
@@ -219,6 +221,7 @@ def test_what_a_transient_fit_refuses():
         ({"control": k, "final_cost": k * y * dx}, r"final_cost holds the control.*Steady"),
         ({"initial": lambda x: float(k) * x[0]}, "not differentiated"),
         ({"data": {k: [1, 2]}}, "would set the state, a control or the time"),
+        ({"running_cost": table * dx}, "nested too deeply"),
         ({"time": k}, "time is given as a control"),
     ]:
         arguments = {"state": y, "control": oc.Steady(k), "initial": 1.0, "horizon": 1, "steps": 2}
