@@ -4,6 +4,8 @@ Fields are numbered. `STATE` and `ADJOINT` share their dofs; controls follow. A 
 dictionary from field to the array of its owned dofs.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -47,21 +49,19 @@ class BlockMatrix:
 
     def terms(self, i: int, x: Fields) -> Iterator[Array]:
         """The product of each block of row i with its field of x."""
-        for j, values in x.items():
-            if (block := self.local(i, j)) is not None:
-                yield self.scatters[i].collect(block @ self.scatters[j].spread(values))
+        return map(self.scatters[i].summed, self._local_terms(i, x))
 
     def row(self, i: int, x: Fields) -> Array:
         """Field i of the product with x. Fields that x lacks count as zero."""
-        scatter, local = self.scatters[i], None
+        terms = self._local_terms(i, x)
+        if (first := next(terms, None)) is None:
+            return np.zeros(self.scatters[i].owned)
+        return self.scatters[i].summed(functools.reduce(operator.iadd, terms, first))
+
+    def _local_terms(self, i: int, x: Fields) -> Iterator[Array]:
         for j, values in x.items():
             if (block := self.local(i, j)) is not None:
-                source = self.scatters[j]
-                term = block @ (values if source.is_identity else source.spread(values))
-                local = term if local is None else np.add(local, term, out=local)
-        if local is None:
-            return np.zeros(scatter.owned)
-        return local if scatter.is_identity else scatter.collect(local)
+                yield block @ self.scatters[j].viewed(values)
 
     def diagonal(self, i: int, j: int) -> Array:
         """The assembled diagonal of a square block."""
@@ -143,7 +143,7 @@ def reciprocal(values: Array) -> Array:
 
 
 def embedded(
-    operator: sp.csr_array,
+    A: sp.csr_array,
     scatter: Scatter,
     free: Mask,
     symmetric: bool,
@@ -151,7 +151,5 @@ def embedded(
 ) -> tuple[BlockMatrix, Masks]:
     """A state operator A as a symmetric system: A itself, or else [0 A'; A 0]."""
     fields = (STATE,) if symmetric else (STATE, ADJOINT)
-    matrix = BlockMatrix(
-        {(fields[-1], STATE): operator}, dict.fromkeys(fields, scatter), components
-    )
+    matrix = BlockMatrix({(fields[-1], STATE): A}, dict.fromkeys(fields, scatter), components)
     return matrix, dict.fromkeys(fields, free)

@@ -130,6 +130,14 @@ class Scatter:
         self._forest.reduceEnd(unit, copies, originals, op)
         return originals
 
+    def viewed(self, originals: np.ndarray) -> np.ndarray:
+        """As `spread`, for copies that are only read, and so may be the originals."""
+        return originals if self.is_identity else self.spread(originals)
+
+    def summed(self, copies: np.ndarray) -> np.ndarray:
+        """As `collect`, for copies that are no longer needed."""
+        return copies if self.is_identity else self.collect(copies)
+
     def share(self, copies: np.ndarray, op: MPI.Op = MPI.SUM, initial: float = 0) -> np.ndarray:
         """Give each copy the reduction over all copies of its original."""
         return self.spread(self.collect(copies, op, initial))

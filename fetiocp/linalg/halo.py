@@ -55,6 +55,10 @@ class Halo:
         """A vector with these owned rows, and zero in the ghosts."""
         return np.concatenate([values, np.zeros((self.copies - self.owned, *values.shape[1:]))])
 
+    def spread(self, values: Array | Mask) -> Array:
+        """A new vector with these owned rows, and their copies in the ghosts."""
+        return self.update(self.padded(values))
+
     def update(self, x: Array) -> Array:
         """Give the ghosts their owners' values, in place."""
         if self.comm.size > 1:

@@ -138,11 +138,15 @@ class _Dual:
         size = total(terms.comm, (held**2 * self._diagonal)[terms.applies]) ** 0.5
         ceiling = self._care * (1 + self.shift) * size or np.inf
         task = Task(free, held - x, price, self.shift, ceiling)
+
+        def reached() -> tuple[Pair, Mask, float]:
+            pair = Pair(np.where(free, x + model.step, held), model.slope)
+            return pair, free, missed + self._faults(pair, free, sign)
+
         try:
             if not model.sketch(task):
-                pair = Pair(np.where(free, x + model.step, held), model.slope)
-                if faults := self._faults(pair, free, sign):
-                    return pair, free, faults
+                if (sketched := reached())[2]:
+                    return sketched
                 model.minimize(task)
         except SingularError:
             if springs is None:
@@ -153,8 +157,7 @@ class _Dual:
                 model.minimize(Task(movable, held - x, load, self.shift, 0.0, barrier))
             miss = abs(x + model.step - held)[~free]
             missed = total(terms.comm, miss > _NOISE * largest(terms.comm, abs(held)))
-        pair = Pair(np.where(free, x + model.step, held), model.slope)
-        return pair, free, missed + self._faults(pair, free, sign)
+        return reached()
 
     def predict(self, pair: Pair) -> Array:
         """Minimize the linearized model: at once for a diagonal metric, else by prox steps."""

@@ -63,7 +63,7 @@ class Transfer:
             rows.append(piece.renumbered(fine, first + start, size))
         whole = fine.spread_rows(sum(rows[1:], rows[0]))
         self.halo, matrix = Halo.of_columns(comm, owned, whole)
-        matrix = _without_fixed(matrix, fine.update(fine.padded(live)) > 0, self.halo)
+        matrix = _without_fixed(matrix, fine.spread(live) > 0, self.halo)
         self.prolongation, self.restriction = Sparse(matrix), Sparse(matrix.T.tocsr())
         self.live = self.halo.add(1.0 * np.diff(self.restriction.matrix.indptr)) > 0
         self._nodes = self.halo.numbers().astype(float)
@@ -195,7 +195,7 @@ def _smoothed(
     x, radius = np.random.default_rng(halo.comm.rank).standard_normal(halo.owned), 1.0
     for _ in range(10):
         x /= norm(halo.comm, x) or 1.0
-        x = inverse * halo.add(operator @ halo.update(halo.padded(x)))
+        x = inverse * halo.add(operator @ halo.spread(x))
         radius = norm(halo.comm, x) or 1.0
     coarse, local = Halo.of_columns(halo.comm, columns, halo.spread_rows(tentative))
     step = halo.add_rows(coarse.made_global(operator @ local))

@@ -30,8 +30,8 @@ class Coarsest:
 
         numbers = np.full(scale.shape, -1.0)
         numbers[self._present] = np.arange(self._mine.start, self._mine.stop)
-        numbers = halo.update(halo.padded(numbers)).ravel().astype(np.int64)
-        scales = halo.update(halo.padded(scale)).ravel()
+        numbers = halo.spread(numbers).ravel().astype(np.int64)
+        scales = halo.spread(scale).ravel()
         values = lower.data * scales[lower.row] * scales[lower.col]
         rows, columns = numbers[lower.row[values != 0]], numbers[lower.col[values != 0]]
         upper = [np.minimum(rows, columns), np.maximum(rows, columns), values[values != 0]]

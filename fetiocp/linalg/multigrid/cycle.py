@@ -16,7 +16,8 @@ from fetiocp.linalg.multigrid.coarsest import Coarsest
 from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
-_COARSEST = 600  # dofs
+_TINY = 600  # dofs of a whole problem that is simply factorized
+_COARSEST = 250  # dofs. Every rank solves this level, so a larger one holds several ranks back
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
 
 
@@ -36,7 +37,7 @@ class Cycle:
         """Go down until a level is small, or cannot be smoothed. Say if it got below the finest."""
         self._smoothers, parts, live = [], self._parts, self._live
         comm = stencil.halo.comm
-        while (size := total(comm, live)) > _COARSEST:
+        while (size := total(comm, live)) > (_COARSEST if self._smoothers else _TINY):
             smoother, depth = _Smoother(stencil), len(self._smoothers)
             if not smoother.stabilize(live):
                 break
@@ -48,7 +49,7 @@ class Cycle:
             self._smoothers.append(smoother)
             stencil, parts, live = transfer.coarse(stencil), transfer.parts, transfer.live
         self._last = stencil, live
-        return bool(self._smoothers) or size <= _COARSEST
+        return bool(self._smoothers) or size <= _TINY
 
     def factorize(self) -> None:
         """The level at which `coarsen` ended."""
@@ -128,7 +129,7 @@ class _Smoother:
         """The factor by which a sweep changes a random error, once its easy part has gone."""
         stencil, halo, scale = self.stencil, self.stencil.halo, self._scale[:, None]
         noise = np.random.default_rng(halo.comm.rank).uniform(-1, 1, (halo.owned, stencil.channels))
-        x, sizes = halo.update(halo.padded(noise * live[:, None] * scale)), []
+        x, sizes = halo.spread(noise * live[:, None] * scale), []
         for _ in range(2):
             for _ in range(2):
                 self.backward(stencil.zeros(), x)

@@ -139,7 +139,7 @@ class Pressure:
         """The constraint's rows as a multiple of G', such as -1 if the user turned their sign."""
         pressure = np.random.default_rng(self._comm.rank).standard_normal(len(self._dofs))
         pressure *= self._live
-        force = G @ self._spread(pressure)
+        force = G @ self._halo.spread(pressure)
         divergence = matrix.row(self._fields[-1], {STATE: force})[self._dofs]
         return dot(self._comm, pressure, divergence) / dot(self._comm, force, force)
 
@@ -147,7 +147,7 @@ class Pressure:
         """Z and N at the pressure's nodes, and B at the velocity's dofs."""
         width = self._velocity.dofs.shape[1]
         patches = rows_scaled(abs(G), self._integrals > 0).T.tocsr()
-        sizes = self._spread(self._halo.add(patches @ self._integrals))
+        sizes = self._halo.spread(self._halo.add(patches @ self._integrals))
         self._patches = Sparse(rows_scaled(patches, reciprocal(sizes)))
         moments = moments_of(matrix, self._fields, self._velocity.dofs, self._points)
         Z, N = (
@@ -169,7 +169,7 @@ class Pressure:
         grip = self._halo.add(G.power(2).T @ reciprocal(stiffness))
         grip *= reciprocal(abs(factors) * self._nodes.add(self._mass.diagonal()))
         grip = np.where(grip > 0, np.minimum(grip / self._mean(grip), 1.0), 1.0)
-        roots = self._nodes.update(self._nodes.padded(np.sqrt(abs(factors) * grip)))
+        roots = self._nodes.spread(np.sqrt(abs(factors) * grip))
         local = rows_scaled(self._mass, np.sign(self._mean(factors)) * roots) @ sp.diags_array(
             roots
         )
@@ -181,7 +181,7 @@ class Pressure:
         L = G.T.tocsr() @ rows_scaled(G, reciprocal(self._masses))
         shift.resize(L.shape)
         L = L + shift + sp.diags_array(1e-9 * L.diagonal())
-        places = np.where(self._spread(self._live), np.arange(halo.copies), -1)
+        places = np.where(self._halo.spread(self._live), np.arange(halo.copies), -1)
         places = places.astype(np.int32)
         cycle = Cycle([Part(np.arange(halo.owned)[:, None], self.variable.modes())], self._live)
         layers = [Layer(L, places, places, (k, k)) for k in range(count)]
@@ -191,7 +191,7 @@ class Pressure:
 
     def _force(self, pressures: Array) -> Array:
         forces = np.zeros((self._state.owned, pressures.shape[1]))
-        return self._gradient.add_product(self._spread(pressures), forces)
+        return self._gradient.add_product(self._halo.spread(pressures), forces)
 
     def _averaged(self, moments: Array) -> Array:
         """Around each of the pressure's nodes, the density of these integrals at the velocity's."""
@@ -200,9 +200,6 @@ class Pressure:
 
     def _mean(self, values: Array) -> float:
         return total(self._comm, values) / self._nodes.size
-
-    def _spread(self, values: Array | Mask) -> Array:
-        return self._halo.update(self._halo.padded(values))
 
     def _on_velocity(self, values: Array, component: int | slice = slice(None)) -> Array:
         """A vector of the state's dofs, with these values at the velocity's nodes."""
@@ -233,7 +230,7 @@ class _MassSolver:
         return x - comm.allreduce(x[self._pin].sum(axis=0))
 
     def _product(self, x: Array) -> Array:
-        return self._matrix.add_product(self._halo.update(self._halo.padded(x)), np.zeros(x.shape))
+        return self._matrix.add_product(self._halo.spread(x), np.zeros(x.shape))
 
 
 def _times(blocks: Array, x: Array) -> Array:

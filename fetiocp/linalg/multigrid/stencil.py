@@ -118,7 +118,7 @@ class Stencil:
     def lagging(self, scale: Array) -> Array:
         """The sum of each owned row's entries that `relax` leaves to the other ranks, scaled."""
         halo, sums = self.halo, np.zeros(self.halo.copies)
-        scale = halo.update(halo.padded(scale))
+        scale = halo.spread(scale)
         kernels.load().lib.lagging(self._struct, halo.owned, pointer(scale), pointer(sums))
         return halo.add(sums)
 

@@ -182,7 +182,7 @@ class TimeScatter(Scatter):
     def spread(self, originals: np.ndarray) -> np.ndarray:
         if self.is_identity:
             return originals
-        return self.halo.update(self.halo.padded(originals.reshape(-1, self._steps))).ravel()
+        return self.halo.spread(originals.reshape(-1, self._steps)).ravel()
 
     def collect(self, copies: np.ndarray, *_: object, **__: object) -> np.ndarray:
         """Sums, in the memory of `copies`."""

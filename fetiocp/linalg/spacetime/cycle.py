@@ -25,7 +25,7 @@ from fetiocp.linalg.spacetime.blocks import Term, Terms
 from fetiocp.linalg.sparse import Sparse
 from fetiocp.parallel import Array, Mask, norm, together, total
 
-_COARSEST = 40  # dofs
+_COARSEST = 15  # dofs
 _LARGEST = 500  # dofs of a level that cannot be smoothed, up to which it is factorized
 _GROWTH = 1.3  # of an error in one sweep, beyond which a level cannot be smoothed
 
@@ -115,7 +115,7 @@ class _Level:
         halo, steps = self._halo, self._factors.shape[1]
         scale = np.sqrt(abs(self._factors[:, steps // 2, 0]).max(axis=(1, 2), initial=0.0))[:, None]
         noise = np.random.default_rng(halo.comm.rank).uniform(-1, 1, (halo.owned, 2)) * scale
-        x, sizes = halo.update(halo.padded(np.repeat(noise, steps, axis=1))), []
+        x, sizes = halo.spread(np.repeat(noise, steps, axis=1)), []
         for _ in range(3):
             self.relax(np.zeros(x.shape), x, backward=True)
             sizes.append(norm(halo.comm, x[: halo.owned] * reciprocal(scale)))

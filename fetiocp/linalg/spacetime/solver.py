@@ -87,7 +87,7 @@ class SpaceTimeSolver:
 
     def _product(self, flat: Array) -> Array:
         halo, x = self._halo, flat.reshape(-1, 2 * self._steps)
-        copies = x if halo.comm.size == 1 else halo.update(halo.padded(x))
+        copies = x if halo.comm.size == 1 else halo.spread(x)
         product = halo.add(self._operator.add_product(copies, np.zeros(copies.shape)))
         product = product.reshape(-1, 2, self._steps)
         if self._implicit:
@@ -134,7 +134,7 @@ class SpaceTimeSolver:
         halo, terms = self._halo, matrix.blocks[ADJOINT, STATE].terms
         means = [term.mean() * (1.0 if term.lags[1] else 1.001) for term in terms]
         steady = sum(means[1:], means[0])
-        places = np.where(halo.update(halo.padded(live)), np.arange(halo.copies), -1)
+        places = np.where(halo.spread(live), np.arange(halo.copies), -1)
         places = places.astype(np.int32)
         operator = Stencil.of(halo, 1, [Layer((steady + steady.T).tocsr(), places, places)])
         parts = [Part(variable.dofs, variable.modes()) for variable in self._variables]
