@@ -1,7 +1,7 @@
 """Compiled forms, which can be attached to other numberings of their spaces."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -137,8 +137,10 @@ class Watch:
         *forms: Reader | None,
         ignored: Sequence[fem.Function] = (),
         arrays: Sequence[Array] = (),
+        readers: Sequence[Callable[[], None]] = (),
     ) -> None:
-        """`arrays` are watched too."""
+        """`arrays` are watched too, once the `readers` have brought them up to date."""
+        self._readers = readers
         present = [form for form in forms if form is not None]
         functions = {f for form in present for f in form.coefficients()} - set(ignored)
         self._mesh, self._version = mesh, -1
@@ -148,6 +150,8 @@ class Watch:
 
     def changed(self) -> bool:
         """Whether anything differs from the last call, on any rank. True at first."""
+        for read in self._readers:
+            read()
         same = self._seen is not None and all(map(np.array_equal, self._arrays, self._seen))
         version, self._version = self._version, _geometry_version(self._mesh)
         if not same:

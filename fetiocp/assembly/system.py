@@ -162,6 +162,7 @@ class System:
         forms: Sequence[ufl.Form | Expr],
         arrays: Sequence[Array] = (),
         ignored: Sequence[Array] = (),
+        readers: Sequence[Callable[[], None]] = (),
     ) -> Watch:
         """A watch on the data of these forms, of the conditions and of the limits."""
         arrays = [*arrays, *map(storage, terminals(list(forms)))]
@@ -170,7 +171,7 @@ class System:
         ignored = [*ignored, *(twin.x.array for twin in self.lagrangian.unknowns)]
         ignored += self.parameter_values
         data = [a for a in arrays if not any(np.may_share_memory(a, other) for other in ignored)]
-        return Watch(self.lagrangian.mesh, arrays=data)
+        return Watch(self.lagrangian.mesh, arrays=data, readers=readers)
 
     @property
     def parameter_values(self) -> list[Array]:

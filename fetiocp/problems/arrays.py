@@ -64,5 +64,12 @@ def point_rows(mesh: Mesh, given: object) -> Array:
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
+def first_entry(name: str, values: Array, wrong: np.ndarray) -> str:
+    """The first of the `wrong` ones, in words."""
+    index = np.unravel_index(wrong.argmax(), values.shape)
+    where = f"[{', '.join(map(str, index))}]" if index else ""
+    return f"{name}{where} is {values[index]}"
+
+
 def as_text(point: Array) -> str:
     return f"({', '.join(f'{x:.9g}' for x in point)})"

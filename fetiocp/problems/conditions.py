@@ -9,10 +9,11 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import ArrayLike
 
-from fetiocp.assembly.conditions import Imposed, Steered
+from fetiocp.assembly.conditions import Imposed
 from fetiocp.assembly.continuity import Link, Part, is_nodal
 from fetiocp.assembly.data import describe
 from fetiocp.assembly.fields import Field, Stack
+from fetiocp.assembly.traces import Steered
 from fetiocp.compat import native
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import CONTROL

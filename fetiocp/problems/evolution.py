@@ -21,7 +21,7 @@ from fetiocp.objectives.trajectory import Trajectory
 from fetiocp.parallel import Array, anywhere
 from fetiocp.problems.formulation import Formulation, Iterate, Snapshot, Stored, Traits
 from fetiocp.problems.initial import Initial
-from fetiocp.problems.sensors import Observations
+from fetiocp.problems.observations import Observations
 from fetiocp.problems.tables import Table
 
 
@@ -84,8 +84,9 @@ class Evolution(Formulation):
 
     def watch(self) -> Watch:
         read = [*self.initial.inputs, *self.observations.inputs]
-        read += [array for table in self.tables for array in table.inputs]
-        return self.system.watch(self.written, read, ignored=self.scheme.clock.written)
+        read += [table.checksum for table in self.tables]
+        readers = [table.read for table in self.tables]
+        return self.system.watch(self.written, read, self.scheme.clock.written, readers)
 
     def snapshot(self) -> Snapshot:
         timed = [array.copy() for array in self.scheme.clock.written]

@@ -18,7 +18,8 @@ from fetiocp.objectives.reduction import Solvers
 from fetiocp.objectives.series import Series
 from fetiocp.objectives.timetable import Rows
 from fetiocp.parallel import Array
-from fetiocp.problems.sensors import Observations, Readings
+from fetiocp.problems.observations import Observations
+from fetiocp.problems.sensors import Readings
 
 type Stored = fem.Function | Series
 

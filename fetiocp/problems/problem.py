@@ -15,8 +15,9 @@ from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.problems import checks
 from fetiocp.problems.formulation import Formulated, Traits
 from fetiocp.problems.functional import ReducedFunctional
+from fetiocp.problems.observations import Observations
 from fetiocp.problems.restriction import LocalProblem, restrict
-from fetiocp.problems.sensors import Observations, Sensors
+from fetiocp.problems.sensors import Sensors
 from fetiocp.problems.stationary import Stationary
 from fetiocp.problems.steady import Control
 from fetiocp.problems.unknowns import Unknowns

@@ -1,23 +1,19 @@
 """Readings at points."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from fetiocp.assembly.data import describe, terminals
 from fetiocp.assembly.lifted_forms import Lifter
 from fetiocp.assembly.observations import Measured, Placed
 from fetiocp.assembly.points.evaluation import Program, flattened
 from fetiocp.compat import native
 from fetiocp.errors import InputError
 from fetiocp.parallel import Array
-from fetiocp.problems import checks
-from fetiocp.problems.arrays import check_shared, point_rows, shared_numbers
+from fetiocp.problems.arrays import check_shared, first_entry, point_rows, shared_numbers
 from fetiocp.problems.sampling import checked_expression, located
 
 
@@ -159,16 +155,10 @@ def _broadcast(sigma: Array, shape: tuple[int, ...]) -> Array:
     )
 
 
-def _entry(name: str, values: Array, wrong: np.ndarray) -> str:
-    index = np.unravel_index(wrong.argmax(), values.shape)
-    where = f"[{', '.join(map(str, index))}]" if index else ""
-    return f"{name}{where} is {values[index]}"
-
-
 def _check_sigma(sigma: Array, wrong: np.ndarray) -> None:
     if wrong.any():
         raise InputError(
-            f"{_entry('sigma', sigma, wrong)}, which is not a positive number. Give the standard "
+            f"{first_entry('sigma', sigma, wrong)}, which is not a positive number. Give the standard "
             "deviation of the noise. To leave a reading out, make the reading NaN."
         )
 
@@ -176,66 +166,14 @@ def _check_sigma(sigma: Array, wrong: np.ndarray) -> None:
 def _check_values(readings: Array, sigma: Array) -> None:
     if np.isinf(readings).any():
         raise InputError(
-            f"{_entry('readings', readings, np.isinf(readings))}. Give a finite number, or NaN "
+            f"{first_entry('readings', readings, np.isinf(readings))}. Give a finite number, or NaN "
             "for a reading that is missing."
         )
     _check_sigma(sigma, ~np.isnan(readings) & ~((sigma > 0) & (sigma < np.inf)))
 
 
-class Observations:
-    """The `Sensors` of one problem. All methods are collective.
-
-    Attributes:
-        expressions: By the names that errors give them.
-        inputs: The arrays that a solve reads.
-    """
-
-    def __init__(self, given: object, horizon: float | None = None) -> None:
-        """`horizon` is that of a transient problem."""
-        items = enumerate(checks.conditions(given))
-        self.sensors = [_checked(f"observations[{k}]", each, horizon) for k, each in items]
-        self.expressions = {f"observations[{k}]": s.expression for k, s in enumerate(self.sensors)}
-        self.inputs = [array for s in self.sensors for array in (s.readings, s.sigma)]
-
-    def placed(self, lifter: Lifter) -> list[Placed]:
-        return [_placed(name, s, lifter) for name, s in zip(self.expressions, self.sensors)]
-
-    def readings(
-        self, predicted: Iterable[Array], states: Sequence[fem.Function]
-    ) -> list[Readings]:
-        def of(sensors: Sensors, values: Array) -> Readings:
-            held, measured = set(terminals(sensors.expression)), sensors.readings.copy()
-            read = tuple(k for k, state in enumerate(states) if state in held)
-            values, sigma = values.reshape(measured.shape), sensors.sigma.copy()
-            return Readings(sensors.points, sensors.times, measured, values, sigma, read)
-
-        return list(map(of, self.sensors, predicted))
-
-
-def _checked(name: str, sensors: object, horizon: float | None) -> Sensors:
-    if not isinstance(sensors, Sensors):
-        raise InputError(
-            f"{name} is {describe(sensors)}. Give oc.Sensors(expression, points, ...)."
-        )
-    if (times := sensors.times) is None and horizon is not None:
-        raise InputError(
-            f"{name} has no times, and the problem is transient. Say when the readings were taken, "
-            f"as in Sensors(..., times=[{horizon:g}])."
-        )
-    if times is not None and horizon is None:
-        raise InputError(
-            f"{name} has times, and the problem is stationary. Leave them out, or use a "
-            "TransientProblem."
-        )
-    if times is not None and horizon is not None and (late := times > horizon * (1 + 1e-9)).any():
-        raise InputError(
-            f"In {name}, {_entry('times', times, late)}, which is beyond the horizon {horizon:g}. "
-            "Lengthen the horizon, or leave that row out."
-        )
-    return sensors
-
-
-def _placed(name: str, sensors: Sensors, lifter: Lifter) -> Placed:
+def placed(name: str, sensors: Sensors, lifter: Lifter) -> Placed:
+    """The sensors on a problem's mesh. Collective."""
     expression, region = lifter.expression(name, sensors.expression)
     rows, spots, count = sensors._rows, sensors._spots, len(sensors._points)
     if native(lifter.mesh) is not native(sensors._mesh):

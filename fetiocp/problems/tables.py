@@ -1,5 +1,6 @@
 """Data that a transient problem sets at each step."""
 
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -42,7 +43,7 @@ class Table:
 
     Attributes:
         terminals: The target's twin, and its copies for the two steps before.
-        inputs: The arrays that the entries were read from.
+        checksum: Of all entries, as they were last read.
     """
 
     def __init__(self, name: str, target: Target, given: Any, times: Array, lifter: Lifter) -> None:
@@ -55,7 +56,7 @@ class Table:
             field = lifter.field(target)
             self.terminals = [field.twin, *(field.like("earlier").twin for _ in range(2))]
         self._lags, self._starts = [0], False
-        self.inputs: list[Array] = []
+        self.checksum = np.zeros(1)
 
     def attend(self, form: Reader, starts: bool) -> None:
         """Set only the terminals of this form. `starts` says if time zero is needed besides."""
@@ -65,10 +66,11 @@ class Table:
 
     def read(self) -> None:
         """Take in all entries, as they now stand."""
-        entry, rows, self.inputs = self._entries(), Spool(), []
+        entry, rows, checksum = self._entries(), Spool(), 0
         for k in range(-1 if self._starts and _is_formula(self._given) else 0, len(self._times)):
-            rows.append(self._values(entry(k), k))
-        self._rows, self._first = rows, rows.rows - len(self._times)
+            rows.append(values := self._values(entry(k), k))
+            checksum = zlib.crc32(values.tobytes(), checksum)
+        self._rows, self._first, self.checksum[0] = rows, rows.rows - len(self._times), checksum
 
     def row(self, k: int) -> Array:
         """The target's whole array in the step with index k."""
@@ -95,7 +97,6 @@ class Table:
                     f"{self._name} has {len(given)} entries, and there are {steps} steps. Give one "
                     "for the end of each step, and none for time zero."
                 )
-        self.inputs += [given] if given is self._given and isinstance(given, np.ndarray) else []
         return given.__getitem__
 
     def _called(self, k: int) -> object:
@@ -132,11 +133,8 @@ class Table:
         if not anywhere(self._comm, not isinstance(entry, np.ndarray) or entry.shape not in sizes):
             assign(function, np.asarray(entry)[: len(owned(function))])
         else:
-            (value := Value(V, entry, what)).put(function)
+            Value(V, entry, what).put(function)
             function.x.scatter_forward()
-            self.inputs += (
-                map(storage, value.inputs) if isinstance(self._given, list | tuple) else []
-            )
         return function.x.array
 
 

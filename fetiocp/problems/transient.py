@@ -20,7 +20,8 @@ from fetiocp.problems.evolution import Evolution
 from fetiocp.problems.formulation import Formulated, Traits
 from fetiocp.problems.functional import ReducedFunctional
 from fetiocp.problems.initial import Initial
-from fetiocp.problems.sensors import Observations, Sensors
+from fetiocp.problems.observations import Observations
+from fetiocp.problems.sensors import Sensors
 from fetiocp.problems.steady import Control, Steady
 from fetiocp.problems.tables import Table, targets_of
 from fetiocp.problems.unknowns import Unknowns

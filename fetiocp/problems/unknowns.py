@@ -21,7 +21,7 @@ from fetiocp.errors import InputError
 from fetiocp.meshes.conditions import written_value
 from fetiocp.problems import inputs
 from fetiocp.problems.conditions import sorted_conditions
-from fetiocp.problems.sensors import Observations
+from fetiocp.problems.observations import Observations
 from fetiocp.problems.steady import Control
 
 

@@ -206,6 +206,28 @@ def test_tables_of_any_kind_and_bad_ones():
         tracking(euler, lambda c, g, target: {target.copy(): times})
 
 
+def test_a_functional_reads_tables_and_readings_as_they_stand():
+    """With y' = f, the last state is the mean of the table."""
+    domain, _, y, v, _ = rod()
+    f, k, table = fem.Constant(domain.mesh, 0.0), fem.Constant(domain.mesh, 1.0), [1.0, 1.0]
+    sensors = oc.Sensors(y, [0.5], 0.0, times=1.0)
+    functional = oc.TransientProblem(
+        y * v * dx,
+        -k * f * v * dx,
+        state=y,
+        control=oc.Steady(k),
+        initial=0.0,
+        steps=[0.5, 1],
+        data={f: table},
+        observations=[sensors],
+    ).reduced()
+    assert functional.value() == pytest.approx(1 / 2)
+    table[0] = 5.0
+    assert functional.value() == pytest.approx(9 / 2)
+    sensors.readings = 1.0
+    assert functional.derivative() == pytest.approx([2 * 3])
+
+
 def test_what_a_transient_fit_refuses():
     domain, _, y, v, _ = rod()
     k = table = fem.Constant(domain.mesh, 1.0)
