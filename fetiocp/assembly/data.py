@@ -52,7 +52,8 @@ def not_finite(
                 "Give it finite values."
             )
     return InputError(
-        "The forms give values that are not finite (NaN or infinity) at the starting point. Look "
-        "for a division by zero, or a root or logarithm of a negative number, and start the state "
-        "and the control where the forms are defined."
+        "The forms give values that are not finite (NaN or infinity) at the starting point, or "
+        "what a sensor reads does. Look for a division by zero, a logarithm of a negative number, "
+        "or a root of zero, as in a norm. Start the state and the control where those and their "
+        "derivatives are defined."
     )

@@ -78,6 +78,10 @@ class Field:
         if self.constant is not None:
             self.constant.value = self.function.x.array.reshape(self.constant.ufl_shape)
 
+    def set_parameter(self, source: fem.Function) -> None:
+        """From a `Function` in the space of constants on any mesh. Collective."""
+        self.write(source.x.array[: len(owned(self.function))])
+
     def like(self, name: str) -> "Field":
         """A new field in the same space."""
         function = fem.Function(self.function.function_space, name=name)

@@ -72,8 +72,8 @@ class Lagrangian:
         in_cells = (each for each in footprints if each.integrals_by_type("cell"))
         self._differentiate(action, added(*in_cells))
 
-    def _differentiate(self, action: ufl.Form, initial: ufl.Form | None) -> None:
-        """`initial` holds the controls that act in cells outside F."""
+    def _differentiate(self, action: ufl.Form, elsewhere: ufl.Form | None) -> None:
+        """`elsewhere` holds the controls that act in cells outside F."""
         fields, states = self.fields, self.fields[STATE].twins
         self.unknowns = [twin for stack in fields.values() for twin in stack.twins]
         self.cost = Derivative.of(self.J)
@@ -85,6 +85,7 @@ class Lagrangian:
         }
         second = {(i, j): self.gradient[i].along(fields[j]) for i in fields for j in range(i + 1)}
         self.hessian = {key: block for key, block in second.items() if block}
+        self._check_smoothness(second, elsewhere)
         self.without_adjoint = {
             key: block
             for key, block in self.hessian.items()
@@ -106,7 +107,7 @@ class Lagrangian:
             self.mass[i] = mass_of(control, self.reach[i])
             probe = Derivative.of(action).along(control)
             linear = probe and not depends_on(second[i, ADJOINT], self.unknowns)
-            if linear and not (control.is_parameter or depends_on(initial, control.twins)):
+            if linear and not (control.is_parameter or depends_on(elsewhere, control.twins)):
                 self.probe[i] = probe
             curvature = second[i, i] if self.quadratic else self.cost.along(control).along(control)
             others = [twin for twin in self.unknowns if twin is not control.twins[0]]
@@ -116,6 +117,16 @@ class Lagrangian:
         tables = (self.gradient, self.hessian, self.mass, self.probe, self.regularization)
         rest = [each for table in (*tables, self.varying_regularization) for each in table.values()]
         compile_together(self.mesh, [self.cost, *rest])
+
+    def _check_smoothness(
+        self, second: dict[tuple[int, int], Derivative], elsewhere: ufl.Form | None
+    ) -> None:
+        for i in self.parameters:
+            if not (second[i, ADJOINT] or depends_on(elsewhere, self.fields[i].twins)):
+                raise InputError(
+                    f"F holds control[{i - CONTROL}] only in a condition, so its derivative is "
+                    "zero and no fit can move it. Smooth the step, as in tanh((x[0] - a) / width)."
+                )
 
     def _check_dependence(self) -> None:
         states = self.fields[STATE].twins

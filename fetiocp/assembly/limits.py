@@ -75,6 +75,8 @@ class Limits:
                 return owned(own).copy()
             return owned(bound).copy()
         value = default if bound is None else getattr(bound, "value", bound)
+        if isinstance(value, list | tuple):
+            value = [default if each is None else each for each in value]
         nodes = U.dofmap.index_map.size_local
         try:
             return np.tile(np.broadcast_to(np.asarray(value, float).ravel(), U.dofmap.bs), nodes)
@@ -95,7 +97,8 @@ def limits_of(controls: list[fem.Function], bounds: object, sparsity: object) ->
     if not len(each_bounds) == len(each_weight) == count:
         raise InputError(
             f"There are {count} controls, but {len(each_bounds)} pairs of bounds and "
-            f"{len(each_weight)} sparsity weights. Give one for all, or a list with one for each."
+            f"{len(each_weight)} sparsity weights. Give one for all, or a list with one for each. "
+            "For the components of one control, write (lowers, uppers)."
         )
     if count > 1 and isinstance(bounds, tuple) and all(map(_is_pair, bounds)):
         raise InputError(

@@ -14,6 +14,8 @@ from fetiocp.objectives.state import SingularState
 from fetiocp.problems.formulation import Formulation
 from fetiocp.results.result import Result, parameters_of
 
+_INSEPARABLE = 1 - 1e-7  # a correlation
+
 
 def other_methods(problem: Formulation, failed: str) -> str:
     """A sentence on the most tolerant method that is left, or nothing if there is none."""
@@ -26,18 +28,23 @@ def other_methods(problem: Formulation, failed: str) -> str:
 
 
 def warn_of_undetermined(result: Result) -> None:
-    if not (names := [entry.name for entry in parameters_of(result) if entry.is_undetermined]):
+    """Of parameters with infinite errors, and of those that are all but perfectly correlated."""
+    if result.correlations is None:
         return
-    what = (
-        f"tell {', '.join(names[:-1])} and {names[-1]} apart"
-        if names[1:]
-        else f"determine {names[0]}"
-    )
-    warnings.warn(
-        f"The data cannot {what}: other values fit as well, and the standard error is infinite. "
-        "Add readings of another kind, hold a parameter fixed, or put a prior on it in J.",
-        stacklevel=2,
-    )
+    entries = [entry for entry in parameters_of(result) if entry.error is not None]
+    names = [entry.name for entry in entries if entry.is_undetermined]
+    if not any(entry.value.ndim for entry in entries):
+        tied = (abs(result.correlations) > _INSEPARABLE).sum(axis=1) > 1
+        names = [
+            entry.name for entry, is_tied in zip(entries, tied) if is_tied or entry.name in names
+        ]
+    if names:
+        together = f"tell {', '.join(names[:-1])} and {names[-1]} apart"
+        warnings.warn(
+            f"The data cannot {together if names[1:] else f'determine {names[0]}'}: other values "
+            "fit about as well. Add readings of another kind, or hold a parameter fixed.",
+            stacklevel=2,
+        )
 
 
 @contextmanager

@@ -51,7 +51,7 @@ class Reduced(Method[Formulation]):
         return problem.workspace(Reduced, problem.objectives)()
 
     def _minimize(self, objective: Objective, record: Record) -> Outcome:
-        if objective.quadratic:
+        if objective.quadratic and not _may_be_flat_with_limits(objective):
             try:
                 return self._minimize_quadratic(objective, record)
             except NegativeCurvature:
@@ -94,6 +94,17 @@ class Reduced(Method[Formulation]):
                 cost, gradient = cost + dot(objective.comm, gradient + slid, step) / 2, slid
             error = objective.optimality(gradient)
         return verdict(error, self.rtol, record.iterations, limit)
+
+
+def _may_be_flat_with_limits(objective: Objective) -> bool:
+    """Few readings leave directions flat, along which only Newton's shift holds an active set."""
+    if not (objective.system.is_fit and objective.nonsmooth.present()):
+        return False
+    objective.move(objective.x)
+    objective.gradient()
+    if not objective.nonsmooth.boxed():
+        require_convexity(objective)
+    return not objective.regularized()
 
 
 def _log(

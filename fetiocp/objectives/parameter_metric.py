@@ -43,7 +43,7 @@ class ParameterMetric:
         G = hessian(False)
         D, natural = abs(G.diagonal()), (energy or 1.0) * reciprocal(values**2)
         for k in np.flatnonzero(_NO_EFFECT**2 * natural >= D):
-            natural[k] *= has_size(k)
+            natural[k] *= has_size(int(k))
         self.idle = unseen = _NO_EFFECT**2 * natural >= D
         if unseen.any():  # the cost may be no misfit
             D[unseen] = abs(hessian(True).diagonal()[unseen])

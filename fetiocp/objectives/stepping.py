@@ -76,12 +76,13 @@ class Stepper:
         self._curvatures: dict[tuple[int, bool], Curvature] = {}
         zero = (self.padded(np.zeros(len(self._free))),) * 2 + (np.zeros(self.packing.size),)
         self._load: Array | None = None
-        self._origin: tuple[float, dict[int, Array]] | None = None
+        self._at_zero: tuple[float, dict[int, Array]] | None = None
         if scheme.autonomous:
             boundary = system.conditions.applied(self.go(0, zero))
             self._load = np.where(self._free, -system.residual(ADJOINT), boundary * self._unit())
         if scheme.constant_cost:
-            self._origin = (self.cost(0, zero), self.slopes(0, zero))
+            self._at_zero = (self.cost(0, zero), self.slopes(0, zero))
+        system.assign(rest)
 
     def padded(self, state: Array) -> Array:
         """A step's vector with this as the newest state, and zero for the earlier ones."""
@@ -118,27 +119,27 @@ class Stepper:
     def cost(self, k: int, point: Point) -> float:
         if not self._system.lagrangian.cost:
             return 0.0
-        if self._origin is None:
+        if self._at_zero is None:
             self.go(k, point)
             return self._system.cost()
-        value, slopes = self._origin[0], self.slopes(k, point)
+        value, slopes = self._at_zero[0], self.slopes(k, point)
         halves = (
-            dot(self.comm, slope + self._origin[1][a], point[a]) for a, slope in slopes.items()
+            dot(self.comm, slope + self._at_zero[1][a], point[a]) for a, slope in slopes.items()
         )
         return value + sum(halves) / 2
 
     def control_cost(self, controls: Array) -> float:
         """The sum of an unchanging running cost in the control alone, over rows of controls."""
-        assert self._origin is not None
-        value, slopes = self._origin
+        assert self._at_zero is not None
+        value, slopes = self._at_zero
         block = self.curvature(0, (None, None, controls[0]), None).get((INPUT, INPUT))
         halfway = slopes.get(INPUT, 0.0) + (0.0 if block is None else (block @ controls.T).T / 2)
         return len(controls) * value + total(self.comm, halfway * controls)
 
     def slopes(self, k: int, point: Point) -> dict[int, Array]:
         """The derivatives of the step's cost, in the arguments that it holds."""
-        if self._origin is not None:
-            slopes = dict(self._origin[1])
+        if self._at_zero is not None:
+            slopes = dict(self._at_zero[1])
             for (a, b), block in self.curvature(k, point, None).items():
                 slopes[a] = slopes[a] + block @ point[b]
             return slopes

@@ -100,11 +100,8 @@ class Sweeps(Objective):
     def move(self, x: Array, persist: bool = True) -> float:
         stepper, controls, cost = self.stepper, self.rows(x), 0.0
         state = self._origin.state(controls[0])
-        states, spool, at_once = (
-            [state],
-            Spool(),
-            self.scheme.constant_cost and not self._needs_states,
-        )
+        states, spool = [state], Spool()
+        at_once = self.scheme.constant_cost and not self._needs_states
         self._recorded = []
         for k, control in enumerate(controls):
             old, state = state, stepper.advance(k, state, control, persist)

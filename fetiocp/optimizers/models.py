@@ -151,13 +151,13 @@ class KrylovModel(Model[Objective]):
             )
         finally:
             self.iterations += stop.iterations
-        change += self.step
+        self.step, self.tolerance = self.step + change, stop.tolerance
         self.converged = stop.iterations < self._limit
-        self.step, self.tolerance = change, stop.tolerance
-        self.slope, self.stiffness = (
-            -rest - self.added_slope(task),
-            max(self.stiffness, stop.stiffness),
-        )
+        self.stiffness = max(self.stiffness, stop.stiffness)
+        if keep and objective.nonsmooth.present():  # a residual that is held orthogonal drifts
+            self.slope = self.slope + objective.hessian(change)
+        else:
+            self.slope = -rest - self.added_slope(task)
         self._first = self._first if barrier else max(self._first, stop.first)
 
 

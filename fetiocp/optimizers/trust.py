@@ -2,8 +2,9 @@
 
 A long step of a coefficient can lower the cost and still be fatal: it may pass through a pole, as
 at a modulus of zero or a Poisson's ratio of one half, or land where the coefficient is so large
-that nothing depends on it any more. So no parameter may change any diagonal entry of the operator
-by more than a factor. That needs no units, and lets a velocity or a logarithm change its sign.
+that nothing depends on it any more. So no parameter, nor all together, may change any diagonal
+entry of the operator by more than a factor. That needs no units, and lets a velocity or a logarithm
+change its sign.
 """
 
 from dataclasses import replace
@@ -27,6 +28,8 @@ def narrowed(objective: Objective, target: Array) -> Nonsmooth | None:
     parts = np.ones(few.count)
     for k in np.flatnonzero(abs(step) > _SMALL * abs(x)):
         parts[k] = _safe_part(objective, few.placed(step * (np.arange(few.count) == k)))
+    if np.count_nonzero(abs(step) > _SMALL * abs(x)) > 1:
+        parts *= _safe_part(objective, few.placed(parts * step))
     if np.all(parts == 1):
         return None
     lower = np.where((parts < 1) & (step < 0), x + parts * step, lower)

@@ -16,7 +16,8 @@ from fetiocp.parallel import Array, Mask, anywhere, total
 from fetiocp.timing import timed
 
 _MOST_STEPS = 128  # values of a `Constant` that varies in time, for which errors are given
-_FLAT = 1e-7  # an eigenvalue of the Hessian, once each parameter by itself has the curvature one
+_FLAT = 1e-11  # an eigenvalue of the Hessian, once each parameter by itself has the curvature one
+_FLAT_BESIDE_OTHERS = 1e-7  # the same, where iterative solves eliminate the other unknowns
 _INVOLVED = 1e-3  # a parameter's share of such an eigenvector
 
 
@@ -30,18 +31,22 @@ def assessed(
     model = model or (lambda: KrylovModel(objective, np.zeros(len(objective.x)), 1e-9, 2000))
     if outcome.failure or not (few := _values_to_assess(objective)).count:
         return outcome
-    return replace(outcome, uncertainty=_uncertainty(objective, model, few))
+    return replace(outcome, uncertainty=_uncertainty(objective, model, few, outcome.optimality))
 
 
 @timed("uncertainty")
-def _uncertainty(objective: Objective, model: Callable[[], Model], few: Few) -> Uncertainty:
+def _uncertainty(
+    objective: Objective, model: Callable[[], Model], few: Few, optimality: float
+) -> Uncertainty:
     """The other unknowns are marginalized, which leaves the Hessian's Schur complement."""
     smooth = objective.nonsmooth.smooth_at(objective.x)
     others, inside = few.placed(np.zeros(few.count, bool), smooth.copy()), few.gathered(smooth) > 0
     units = few.placed(np.eye(few.count))
     hessian = objective.curvatures(units)
     sizes, idle = abs(hessian.diagonal()), few.gathered(objective.idle_parameters()) > 0
+    flat = max(_FLAT, optimality)  # as the Hessian is known no better than the point
     if anywhere(objective.comm, others):
+        flat = max(flat, _FLAT_BESIDE_OTHERS)
         try:
             for k in np.flatnonzero(inside):
                 hessian[k] = few.gathered(_slope_after(model(), others, units[:, k]))
@@ -54,7 +59,9 @@ def _uncertainty(objective: Objective, model: Callable[[], Model], few: Few) -> 
             inside[:] = False
     errors, correlations = np.full(few.count, np.nan), np.full((few.count,) * 2, np.nan)
     block = np.ix_(inside, inside)
-    errors[inside], correlations[block] = _inverted(hessian[block], sizes[inside], idle[inside])
+    errors[inside], correlations[block] = _inverted(
+        hessian[block], sizes[inside], idle[inside], flat
+    )
     return Uncertainty(few.slices, errors, correlations)
 
 
@@ -76,11 +83,11 @@ def _slope_after(model: Model, free: Mask, held: Array) -> Array:
     return model.slope
 
 
-def _inverted(hessian: Array, sizes: Array, idle: Mask) -> tuple[Array, Array]:
+def _inverted(hessian: Array, sizes: Array, idle: Mask, flat: float) -> tuple[Array, Array]:
     """The standard errors and the correlations."""
     scale = np.where(idle | (sizes == 0), 0.0, np.maximum(sizes, np.finfo(float).tiny) ** -0.5)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
-    covariance = vectors / np.maximum(values, _FLAT) @ vectors.T
+    covariance = vectors / np.maximum(values, flat) @ vectors.T
     spreads = np.sqrt(covariance.diagonal())
-    undetermined = np.linalg.norm(vectors[:, values < _FLAT], axis=1) > _INVOLVED
+    undetermined = np.linalg.norm(vectors[:, values < flat], axis=1) > _INVOLVED
     return np.where(undetermined, np.inf, spreads * scale), covariance / np.outer(spreads, spreads)

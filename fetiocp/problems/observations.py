@@ -61,7 +61,7 @@ def _checked(name: str, sensors: object, horizon: float | None) -> Sensors:
         )
     if times is not None and horizon is not None and (late := times > horizon * (1 + 1e-9)).any():
         raise InputError(
-            f"In {name}, {first_entry('times', times, late)}, which is beyond the horizon {horizon:g}. "
-            "Lengthen the horizon, or leave that row out."
+            f"In {name}, {first_entry('times', times, late)}, which is beyond the horizon "
+            f"{horizon:g}. Lengthen the horizon, or leave that row out."
         )
     return sensors

@@ -158,16 +158,16 @@ def _broadcast(sigma: Array, shape: tuple[int, ...]) -> Array:
 def _check_sigma(sigma: Array, wrong: np.ndarray) -> None:
     if wrong.any():
         raise InputError(
-            f"{first_entry('sigma', sigma, wrong)}, which is not a positive number. Give the standard "
-            "deviation of the noise. To leave a reading out, make the reading NaN."
+            f"{first_entry('sigma', sigma, wrong)}, which is not a positive number. Give the "
+            "standard deviation of the noise. To leave a reading out, make the reading NaN."
         )
 
 
 def _check_values(readings: Array, sigma: Array) -> None:
     if np.isinf(readings).any():
         raise InputError(
-            f"{first_entry('readings', readings, np.isinf(readings))}. Give a finite number, or NaN "
-            "for a reading that is missing."
+            f"{first_entry('readings', readings, np.isinf(readings))}. Give a finite number, or "
+            "NaN for a reading that is missing."
         )
     _check_sigma(sigma, ~np.isnan(readings) & ~((sigma > 0) & (sigma < np.inf)))
 

@@ -1,6 +1,6 @@
 """The panels of a fit that are no fields: its readings and its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from fetiocp.results.parameters import Entry
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FEW_SETS = 2  # beyond, all sets of sensors share a panel
+_FEW_SETS = 2  # of sensors, which get a panel each
 _FEW_CURVES = 10
 _FEW_BARS = 200
 _FEW_LINES = 12
@@ -24,17 +24,13 @@ def charts_of(
     sets: Sequence[Readings], entries: Sequence[Entry], times: Array | None
 ) -> list[Chart]:
     charts = []
-    for k, readings in enumerate(sets if len(sets) <= _FEW_SETS else []):
-        count, *curves = readings.tabled(readings.measured).shape
-        title = "readings" if len(sets) == 1 else f"readings {k}"
-        over_time = count > 1 and np.prod(curves) <= _FEW_CURVES
-        charts.append(
-            Chart(
-                title, partial(_over_time, readings) if over_time else partial(_against, [readings])
-            )
-        )
-    if len(sets) > _FEW_SETS:
-        charts.append(Chart("readings", partial(_against, sets)))
+    for group in _groups(sets):
+        count, *curves = sets[group[0]].tabled(sets[group[0]].measured).shape
+        title = "readings" if len(group) == len(sets) else f"readings {', '.join(map(str, group))}"
+        if len(group) == 1 and count > 1 and np.prod(curves) <= _FEW_CURVES:
+            charts.append(Chart(title, partial(_over_time, sets[group[0]])))
+        else:
+            charts.append(Chart(title, partial(_against, {k: sets[k] for k in group})))
     if fixed := [entry for entry in entries if not entry.value.ndim]:
         charts.append(Chart("parameters", partial(_printed, fixed)))
     if (varying := [entry for entry in entries if entry.value.ndim]) and times is not None:
@@ -46,15 +42,36 @@ def charts_of(
     return charts
 
 
-def _against(sets: Sequence[Readings], axes: "Axes") -> None:
-    for each in sets:
+def _groups(sets: Sequence[Readings]) -> list[list[int]]:
+    """Many sets share a panel where their readings are of one size."""
+    sizes = [np.nanmax(abs(each.predicted), initial=0.0) for each in sets]
+    groups: list[list[int]] = []
+    for k in np.argsort(sizes).tolist():
+        if len(sets) <= _FEW_SETS or not groups or sizes[k] > 10 * sizes[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(k)
+    return sorted(map(sorted, groups))
+
+
+def _against(sets: Mapping[int, Readings], axes: "Axes") -> None:
+    for k, each in sets.items():
         measured, fitted, few = (
             each.measured.ravel(),
             each.predicted.ravel(),
             each.measured.size <= _FEW_BARS,
         )
         bars = np.where(np.isnan(measured), 0.0, each.sigma.ravel()) if few else None
-        axes.errorbar(fitted, measured, bars, fmt="o", markersize=4 if few else 1.5, linewidth=1)
+        axes.errorbar(
+            fitted,
+            measured,
+            bars,
+            fmt="o",
+            markersize=4 if few else 1.5,
+            linewidth=1,
+            label=f"set {k}",
+        )
+    if 1 < len(sets) <= _FEW_CURVES:
+        axes.legend(fontsize="small")
     axes.autoscale_view()
     axes.autoscale(False)
     axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="grey", linewidth=1, zorder=0)

@@ -127,6 +127,58 @@ def test_a_noisy_fit_agrees_with_scipy(upper):
         assert result.cost == pytest.approx(theirs.cost, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot tell")
+def test_more_sources_than_sensors():
+    """The reading is q0 / 2 + q1 / 3 + q2 / 6, so the cheapest source is q0 alone."""
+    domain = unit("interval", 2)
+    V, y, v, x = basics(domain)
+    q = fem.Constant(domain.mesh, [0.0, 0.0, 0.0])
+    F = inner(grad(y), grad(v)) * dx - (q[0] + q[1] * x[0] + q[2] * (1 - x[0])) * v * dx
+    given = {
+        "bcs": [domain.dirichlet(V, 0.0, "left")],
+        "observations": oc.Sensors(y, 1, 1, sigma=1e-3),
+    }
+    for method in (oc.Reduced(), oc.Direct()):
+        q.value = 0
+        solve(oc.Problem(F, state=y, control=q, sparsity=1.0, **given), method)
+        assert q.value == pytest.approx([2 - 4e-6, 0, 0], abs=1e-9)
+        q.value = 0
+        result = solve(
+            oc.Problem(F, state=y, control=q, bounds=(-1e3, [1e3, None, 1e3]), **given), method
+        )
+        assert result.cost < 1e-12 and result.iterations < 6 and abs(q.value).max() < 10
+
+
+def test_sources_that_cancel_within_bounds_that_are_far_away():
+    """Only q0 + q2 and q1 - q2 are seen, and a corner of the bounds is as good as the start."""
+    domain = oc.rectangle((0, 0), (1, 1), (6, 6))
+    V, y, v, x = basics(domain)
+    q = fem.Constant(domain.mesh, [1.0, 2.0, 3.0])
+    F = inner(grad(y), grad(v)) * dx - (q[0] + q[1] * x[0] + q[2] * (1 - x[0])) * v * dx
+    given = {"bcs": [domain.dirichlet(V, 0.0, "left")], "bounds": (-1e3, 1e3)}
+    sensors = blank(y, POINTS[:12], sigma=1e-3)
+    problem = oc.Problem(F, state=y, control=q, observations=sensors, **given)
+    measure(problem)
+    q.value = 0
+    with pytest.warns(UserWarning, match="cannot tell"):
+        assert solve(problem, oc.Reduced()).iterations < 6
+    assert [q.value[0] + q.value[2], q.value[1] - q.value[2]] == pytest.approx([4, -1], rel=1e-6)
+
+
+def test_a_parameter_on_meshes_that_are_refined():
+    """The solution of -k y'' = pi**2 sin(pi x) has the mean square 1 / (2 k**2)."""
+
+    def build(domain):
+        V, y, v, x = basics(domain)
+        k, mode = fem.Constant(domain.mesh, 1.0), ufl.sin(np.pi * x[0])
+        F, J = (k * inner(grad(y), grad(v)) - np.pi**2 * mode * v) * dx, (y**2 + k**2 / 32) * dx
+        return oc.Problem(F, J, state=y, control=k, bcs=[domain.dirichlet(V, 0.0)])
+
+    result = oc.solve_adaptive(build, unit("interval", 4), tol=1e-4, progress=False)
+    assert float(result.control) == pytest.approx(2, rel=1e-2)
+    assert result.cost == pytest.approx(1 / 4, rel=2e-4)
+
+
 def scaled_source(source):
     domain = unit("triangle", 4)
     V, y, v, x = basics(domain)

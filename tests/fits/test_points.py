@@ -173,6 +173,24 @@ def test_from_data_sets_and_files(shared_path):
     assert oc.evaluate(nearly, [[1, 1]]) == pytest.approx([1.995])
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_legacy_file_that_ends_early_and_cells_that_are_hidden(binary, shared_path):
+    V, file = fem.functionspace(unit("triangle", 2).mesh, ("P", 1)), shared_path / "data.vtk"
+    if WORLD.rank == 0:
+        image().cast_to_unstructured_grid().save(file, binary=binary)
+        (shared_path / "cut.vtk").write_bytes(file.read_bytes()[:-100])
+    assert oc.evaluate(oc.interpolate(V, file, "plane"), [1, 1]) == pytest.approx(2)
+    with pytest.raises(oc.InputError, match="cannot read"):
+        oc.interpolate(V, shared_path / "cut.vtk", "plane")
+    blanked = image().cast_to_structured_grid()
+    if binary:
+        blanked.hide_points([80])
+    else:
+        blanked.hide_cells([63], inplace=True)
+    with pytest.raises(oc.InputError, match=r"does not cover .* \(1, 1\)"):
+        oc.interpolate(V, blanked, "plane")
+
+
 @pytest.mark.parametrize(
     ("source", "array", "words"),
     [

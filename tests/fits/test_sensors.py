@@ -148,20 +148,24 @@ def test_bad_numbers(points, readings, options, words):
 def test_what_a_problem_refuses():
     wall = layered_wall()
     y, k, F, bcs = wall.y, wall.k, wall.problem.F, wall.problem.bcs
-    unused = fem.Constant(y.function_space.mesh, 1.0)
+    (v,), unused = F.arguments(), fem.Constant(y.function_space.mesh, 1.0)
     for changes, words in [
         ({"observations": [blank(y, TWO, [1.0])]}, "has times, and the problem is stationary"),
         ({"observations": [blank(y.copy(), TWO)]}, "reads neither a state nor a control"),
         ({"observations": [y]}, r"observations\[0\] is a Function"),
         ({"observations": []}, "J is a NoneType"),
         ({"control": [k, unused]}, r"does not depend on control\[1\]"),
+        (
+            {"F": F + ufl.conditional(y < unused, 1, 2) * v * dx, "control": unused},
+            "only in a condition",
+        ),
         ({"control": [k, k]}, "given twice"),
         ({"bounds": (k, None)}, "A bound holds the state or a control"),
     ]:
         arguments = {"state": y, "control": k, "bcs": bcs, "observations": [wall.sensors]}
         with pytest.raises(oc.InputError, match=words):
-            oc.Problem(F, **arguments | changes)
-    for expression, words in [(y * dx, "a form"), (F.arguments()[0], "test function")]:
+            oc.Problem(**{"F": F} | arguments | changes)
+    for expression, words in [(y * dx, "a form"), (v, "test function")]:
         with pytest.raises(oc.InputError, match=words):
             oc.Sensors(expression, TWO, [1, 2])
     with pytest.raises(oc.InputError, match="point sources"):

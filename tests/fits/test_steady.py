@@ -221,7 +221,7 @@ def test_a_functional_reads_tables_and_readings_as_they_stand():
         data={f: table},
         observations=[sensors],
     ).reduced()
-    assert functional.value() == pytest.approx(1 / 2)
+    assert float(k) == 1 and functional.value() == pytest.approx(1 / 2)
     table[0] = 5.0
     assert functional.value() == pytest.approx(9 / 2)
     sensors.readings = 1.0

@@ -1,6 +1,7 @@
 """One array of a PyVista data set, or of a file that PyVista reads, as a function of position."""
 
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,9 @@ from fetiocp.parallel import Array, Mask
 
 if TYPE_CHECKING:
     import pyvista
+
+_BLANKS, _HIDDEN_POINT, _HIDDEN_CELL = "vtkGhostType", 2, 32
+_ARRAY = re.compile(rb"(?i)(SCALARS|VECTORS|NORMALS|TENSORS) .*|LOOKUP_TABLE \S+|\S+ \d+ \d+ \w+")
 
 
 class DataSet:
@@ -23,7 +27,7 @@ class DataSet:
     """
 
     def __init__(self, source: object, array: str | None, shape: tuple[int, ...]) -> None:
-        whole = _opened(source)
+        whole = _visible(_opened(source))
         self.name = _chosen(whole, array)
         on_points = self.name in whole.point_data
         values = _fitted(self.name, (whole.point_data if on_points else whole.cell_data), shape)
@@ -37,7 +41,9 @@ class DataSet:
         """The values in rows, and which points are within `reach` times a cell's size of a cell."""
         values, covered = self._probed(points)
         if (outside := np.flatnonzero(~covered)).size:
-            cells, nearest = self._grid.find_closest_cell(points[outside], True)
+            cells, nearest = self._grid.find_closest_cell(
+                points[outside], return_closest_point=True
+            )
             cells, nearest = np.atleast_1d(cells), np.atleast_2d(nearest)
             gaps = np.linalg.norm(nearest - points[outside], axis=1)
             distinct, inverse = np.unique(cells, return_inverse=True)
@@ -61,17 +67,7 @@ def _opened(source: object) -> "pyvista.DataSet":
     import pyvista
 
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if not path.is_file():
-            raise InputError(f"{path} is not a file. Check the name and the folder.")
-        try:
-            with pyvista.VtkErrorCatcher(raise_errors=True, send_to_logging=False):
-                source = pyvista.read(path)
-        except Exception as error:
-            raise InputError(
-                f"PyVista cannot read {path} ({' '.join(str(error).split())[:200]}). Give a whole "
-                "file in one of its formats, such as VTU, VTI or VTK."
-            ) from None
+        source = _read(Path(source).expanduser())
     if isinstance(source, pyvista.MultiBlock) and source.n_blocks:
         source = source.combine()
     if not isinstance(source, pyvista.DataSet):
@@ -84,8 +80,56 @@ def _opened(source: object) -> "pyvista.DataSet":
     return source
 
 
+def _read(path: Path) -> "pyvista.DataObject":
+    """VTK's readers go on after an error, and leave the rest of an array unset."""
+    import pyvista
+
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Check the name and the folder.")
+    try:
+        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
+            data = pyvista.read(path)
+        faults = [str(event) for event in catcher.events if "error" in str(event).lower()]
+    except Exception as error:
+        faults = [str(error)]
+    if not faults and path.suffix.lower() == ".vtk" and _ends_early(path.read_bytes(), data):
+        faults = ["its last array ends early"]
+    if faults:
+        raise InputError(
+            f"PyVista cannot read {path} ({' '.join(faults[0].split())[:200]}). Give a whole file "
+            "in one of its formats, such as VTU, VTI or VTK."
+        )
+    return data
+
+
+def _ends_early(text: bytes, data: "pyvista.DataSet") -> bool:
+    """For a legacy file in ASCII, where VTK does not notice that."""
+    if b"ASCII" not in b"".join(text[:1000].upper().splitlines()[2:3]):
+        return False
+    *_, last = re.finditer(rb"^(?!nan|inf)[a-z_].*", text, re.IGNORECASE | re.MULTILINE)
+    sizes = [
+        array.size for arrays in (data.point_data, data.cell_data) for array in arrays.values()
+    ]
+    return bool(_ARRAY.fullmatch(last[0].strip())) and len(text[last.end() :].split()) not in sizes
+
+
+def _visible(data: "pyvista.DataSet") -> "pyvista.DataSet":
+    """Without the cells and the points that VTK's blanking hides."""
+    for arrays, hidden in ((data.cell_data, _HIDDEN_CELL), (data.point_data, _HIDDEN_POINT)):
+        if _BLANKS in arrays and (shown := np.asarray(arrays[_BLANKS]) & hidden == 0).sum() < len(
+            shown
+        ):
+            bare = data.copy()
+            (bare.cell_data if hidden == _HIDDEN_CELL else bare.point_data).remove(_BLANKS)
+            plain = {"pass_point_ids": False, "pass_cell_ids": False}
+            if hidden == _HIDDEN_CELL:
+                return _visible(bare.extract_cells(shown, **plain))
+            return bare.extract_points(shown, adjacent_cells=False, **plain)
+    return data
+
+
 def _chosen(data: "pyvista.DataSet", array: str | None) -> str:
-    names = list(dict.fromkeys([*data.point_data, *data.cell_data]))
+    names = list(dict.fromkeys(n for n in [*data.point_data, *data.cell_data] if n != _BLANKS))
     if array in names or (array is None and len(names) == 1):
         return array or str(names[0])
     fault = "has no single array" if array is None else f"has no array {array!r}"
@@ -134,5 +178,8 @@ def _joined(cloud: "pyvista.DataSet") -> "pyvista.UnstructuredGrid":
 
 def _sizes(grid: "pyvista.UnstructuredGrid") -> Array:
     """The longest side of the box around each cell."""
-    corners, firsts = np.asarray(grid.points)[grid.cell_connectivity], grid.offset[:-1]
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    corners = np.asarray(grid.points)[grid.cell_connectivity]
+    firsts = vtk_to_numpy(grid.GetCells().GetOffsetsArray())[:-1]
     return (np.maximum.reduceat(corners, firsts) - np.minimum.reduceat(corners, firsts)).max(axis=1)

@@ -66,7 +66,10 @@ class Ladder:
         problem = built(self._build, parts["domain"])
         stored = [parts["state"], parts["adjoint"], *parts["control"]]
         for stack, function in zip(problem.system.fields.values(), stored):
-            stack.function.interpolate(function)
+            if stack.is_parameter:
+                stack.fields[0].set_parameter(function)
+            else:
+                stack.function.interpolate(function)
         self.level = Level(problem, parts["domain"], self._solver)
         self.costs, self.spent, self._refinement = progress
 

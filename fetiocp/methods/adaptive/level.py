@@ -52,7 +52,10 @@ def built(
         system = problem.system
         given = system.start()
         for i, stack in start.system.fields.items():
-            transfer(stack.function, system.fields[i].function)
+            if stack.is_parameter:
+                system.fields[i].fields[0].set_parameter(stack.function)
+            else:
+                transfer(stack.function, system.fields[i].function)
         moved = system.values()
         system.assign(system.packing.split(system.packing.join(moved), given))
     return problem
