@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl import SpatialCoordinate, TestFunction, conditional, dx, grad, inner, pi, sin
 
 RUNS = 3
+SIGMAS = [100, 1, 0.01]  # the sensors weigh as much as the tracking term, or 1e4 or 1e8 times that
 
 
 def square(n):
@@ -52,19 +53,14 @@ def parameters(n, apart):
 def tracking(n, count, control, sigma=1.0):
     """The seconds to state and solve a problem, and those of the solve alone."""
     domain, V, y, v, x = square(n)
-    u, points = (
-        fem.Function(fem.functionspace(domain.mesh, control)),
-        np.random.default_rng(0).uniform(0, 1, (count, 2)),
-    )
+    u = fem.Function(fem.functionspace(domain.mesh, control))
+    points = np.random.default_rng(0).uniform(0, 1, (count, 2))
     F = (inner(grad(y), grad(v)) - u * v) * dx
     J = 0.5 * (y - sin(pi * x[0]) * sin(pi * x[1])) ** 2 * dx + 0.5e-4 * u**2 * dx
 
     def stated():
-        read = (
-            [oc.Sensors(y, points, np.sin(np.pi * points).prod(axis=1), sigma=sigma)]
-            if count
-            else []
-        )
+        readings = np.sin(np.pi * points).prod(axis=1)
+        read = [oc.Sensors(y, points, readings, sigma=sigma)] if count else []
         return oc.Problem(
             F, J, state=y, control=u, bcs=[domain.dirichlet(V, 0.0)], observations=read
         )
@@ -116,14 +112,14 @@ def main():
     for control in [("DG", 0), ("P", 1)]:
         for count in (0, 1):
             tracking(8, count, control)
-        without, read = zip(
-            *((tracking(256, 0, control), tracking(256, 10_000, control)) for _ in range(7))
-        )
-        whole, solve = np.median(read, axis=0) / np.median(without, axis=0)
-        print(
-            f"10,000 sensors, {control} control: {solve:.2f} x the solve, "
-            f"and {whole:.2f} x with its set-up."
-        )
+        cases = [(0, control), *((10_000, control, sigma) for sigma in SIGMAS)]
+        rounds = [[tracking(256, *case) for case in cases] for _ in range(7)]
+        without, *read = np.median(rounds, axis=0)
+        for sigma, (whole, solve) in zip(SIGMAS, read / without):
+            print(
+                f"10,000 sensors with sigma = {sigma:g}, {control} control: "
+                f"{solve:.2f} x the solve, and {whole:.2f} x with its set-up."
+            )
     cooling(2, 1)
     for name, sizes in {
         "steps": [(25, 10), (100, 10)],

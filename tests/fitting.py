@@ -41,10 +41,8 @@ def layered_wall(n=6, comm=WORLD, **options):
     """Two conductivities in one Constant, and a boundary value that is not linear in another."""
     domain = unit("triangle", n, comm)
     V, y, v, x = basics(domain)
-    k, g = (
-        named("k", fem.Constant(domain.mesh, [2.0, 5.0])),
-        named("g", fem.Constant(domain.mesh, 0.3)),
-    )
+    k = named("k", fem.Constant(domain.mesh, [2.0, 5.0]))
+    g = named("g", fem.Constant(domain.mesh, 0.3))
     F = conditional(x[0] < 0.5, k[0], k[1]) * inner(grad(y), grad(v)) * dx - v * dx
     bcs = [domain.dirichlet(V, 0.0, "left"), domain.dirichlet(V, g**2 * x[1], "right")]
     sensors = blank(y, POINTS, sigma=1e-4)

@@ -75,10 +75,8 @@ def _from_own_side(reach: Reach, control: Field) -> Reach:
     sides = sides[lives[sides[:, 0]]]
 
     topology, dim = mesh.topology, mesh.topology.dim
-    numbers, chosen = (
-        global_numbers(topology.index_map(dim)),
-        np.full(local_count(mesh, dim - 1), -1),
-    )
+    numbers = global_numbers(topology.index_map(dim))
+    chosen = np.full(local_count(mesh, dim - 1), -1)
     np.maximum.at(chosen, facets_at(mesh, sides), numbers[sides[:, 0]])
     chosen = ghost_scatter(mesh.comm, topology.index_map(dim - 1)).share(chosen, MPI.MAX, -1)
     sides = owned_sides(mesh, np.flatnonzero(chosen >= 0))

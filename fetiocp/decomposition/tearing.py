@@ -126,10 +126,8 @@ class Tearing:
 
     def residual(self, i: int) -> Array:
         """The derivative of each subdomain's own Lagrangian in the state or in the adjoint."""
-        kernels, copies = (
-            self.system.lagrangian.gradient[i].kernels,
-            self.layout.copies(self._fields[i]),
-        )
+        kernels = self.system.lagrangian.gradient[i].kernels
+        copies = self.layout.copies(self._fields[i])
         parts = [
             summed_vector(kernels[k,].attach([space]), vector_in(space))
             for k, space in enumerate(map(self.layout.space, self._fields[i].fields))

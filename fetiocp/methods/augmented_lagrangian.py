@@ -158,10 +158,8 @@ class AugmentedLagrangian(Method[Stationary]):
 
         with record.timed("decomposition"):
             torn = problem.workspace((AugmentedLagrangian, self.subdomains, self.coarse), build)
-        objective, parameters = (
-            Reduction(problem.system, torn.solvers),
-            problem.system.lagrangian.parameters,
-        )
+        objective = Reduction(problem.system, torn.solvers)
+        parameters = problem.system.lagrangian.parameters
         kkt = KKT(torn.factors, solve, record, parameters)
         check_control_cost(objective.system, objective.assembler)
         start = (

@@ -18,11 +18,9 @@ class Origin:
     """
 
     def __init__(self, stepper: Stepper, state: Array, parts: Sequence[Interpolant]) -> None:
-        self._stepper, self._parts, self._stack = (
-            stepper,
-            parts,
-            stepper.scheme.system.fields[STATE],
-        )
+        self._stepper = stepper
+        self._parts = parts
+        self._stack = stepper.scheme.system.fields[STATE]
         self._dofs = np.concatenate(self._stack.split(state))
         self._given = stepper.padded(state)
         self.affine = all(part.affine for part in parts)

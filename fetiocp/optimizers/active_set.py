@@ -175,10 +175,8 @@ class _Dual:
         terms, x, gradient = self._terms, pair.point, self._gradient(pair)
         excess = np.maximum(abs(x - terms.clip(x)), -sign * x * (terms.price > 0))
         pull, D = abs(terms.violation(x, gradient)), self._diagonal
-        pulls, excesses = (
-            total(terms.comm, (pull**2 / D)[~free]),
-            total(terms.comm, (excess**2 * D)[free]),
-        )
+        pulls = total(terms.comm, (pull**2 / D)[~free])
+        excesses = total(terms.comm, (excess**2 * D)[free])
         if pulls + self._model.stiffness**2 * excesses <= self._model.tolerance**2:
             return 0.0  # also the gradient after clipping is within the tolerance
         if pulls + excesses <= self._model.tolerance**2:

@@ -84,10 +84,8 @@ class Initial:
             self.parts.append(Interpolant(states, *variable, everywhere, controls))
         cells = Region(mesh, states.fields[k].lifted.cells).own_cells()
         where = regions.enter(cells) if states.fields[k].on_submesh else "everywhere"
-        measure, held = (
-            ufl.dx(where, domain=mesh, subdomain_data=regions),
-            set(terminals(expression)),
-        )
+        measure = ufl.dx(where, domain=mesh, subdomain_data=regions)
+        held = set(terminals(expression))
         twins = [stack.twins[0] for stack in controls.values()]
         self.footprints += [ufl.inner(u, u) * measure for u in twins if u in held]
 

@@ -55,11 +55,9 @@ def _groups(sets: Sequence[Readings]) -> list[list[int]]:
 
 def _against(sets: Mapping[int, Readings], axes: "Axes") -> None:
     for k, each in sets.items():
-        measured, fitted, few = (
-            each.measured.ravel(),
-            each.predicted.ravel(),
-            each.measured.size <= _FEW_BARS,
-        )
+        measured = each.measured.ravel()
+        fitted = each.predicted.ravel()
+        few = each.measured.size <= _FEW_BARS
         bars = np.where(np.isnan(measured), 0.0, each.sigma.ravel()) if few else None
         axes.errorbar(
             fitted,

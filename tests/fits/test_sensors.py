@@ -30,10 +30,8 @@ def source_fit(with_offset):
     V, y, v, x = basics(domain)
     u, c = fem.Function(V), fem.Constant(domain.mesh, 0.0)
     F, J = inner(grad(y), grad(v)) * dx - u * v * dx, ALPHA / 2 * u**2 * dx
-    bcs, sensors = (
-        [domain.dirichlet(V, c * x[1], "left")],
-        oc.Sensors(y, SPOTS, READINGS, sigma=SIGMA),
-    )
+    bcs = [domain.dirichlet(V, c * x[1], "left")]
+    sensors = oc.Sensors(y, SPOTS, READINGS, sigma=SIGMA)
     control = [u, c] if with_offset else u
     return oc.Problem(F, J, state=y, control=control, bcs=bcs, observations=[sensors])
 

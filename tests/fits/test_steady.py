@@ -27,11 +27,9 @@ def rod(n=8):
 @parallel
 def test_the_amplitude_and_the_rate_of_a_decaying_mode():
     domain, V, y, v, x = rod(n := 16)
-    a, k, times = (
-        fem.Constant(domain.mesh, 1.0),
-        fem.Constant(domain.mesh, 1.0),
-        np.arange(1, 6) / 25,
-    )
+    a = fem.Constant(domain.mesh, 1.0)
+    k = fem.Constant(domain.mesh, 1.0)
+    times = np.arange(1, 6) / 25
     # The mode is one of the discrete problem too, which each implicit step divides by 1 + dt rate.
     rate = 0.4 * 6 * n**2 * (1 - np.cos(np.pi / n)) / (2 + np.cos(np.pi / n))
     readings = 3 / (1 + 0.02 * rate) ** (times / 0.02)
@@ -178,10 +176,8 @@ def test_tables_of_any_kind_and_bad_ones():
     times = np.arange(1, 5) / 4
 
     def tables(c, g, target):
-        x, frames = (
-            target.function_space.tabulate_dof_coordinates()[:, 0],
-            [target.copy() for _ in times],
-        )
+        x = target.function_space.tabulate_dof_coordinates()[:, 0]
+        frames = [target.copy() for _ in times]
         for t, frame in zip(times, frames):
             frame.x.array[:] = t * x
         frames[1] = frames[1].x.array

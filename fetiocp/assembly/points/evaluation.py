@@ -55,10 +55,8 @@ class Batch:
                 return np.expand_dims(table, 2 - terminal.number())
             case ufl.Coefficient():
                 V, function = terminal.function_space, substitutes.get(terminal, terminal)
-                values, table = (
-                    function.x.array[dofs_in(V, cells)],
-                    self._basis(V.ufl_element(), order),
-                )
+                values = function.x.array[dofs_in(V, cells)]
+                table = self._basis(V.ufl_element(), order)
                 return np.einsum("pn,pn...->p...", values, table)[:, None, None]
             case classes.ReferenceNormal():
                 normals = basix.cell.facet_outward_normals(mesh.basix_cell())

@@ -149,8 +149,6 @@ def _inverted(blocks: Array) -> Array:
         return reciprocal(blocks)
     m, a, c = blocks[:, 0, 0], blocks[:, 1, 0], blocks[:, 1, 1]
     factor, alone = reciprocal(m * c - a * a), a == 0
-    first, second = (
-        np.where(alone, reciprocal(m), c * factor),
-        np.where(alone, reciprocal(c), m * factor),
-    )
+    first = np.where(alone, reciprocal(m), c * factor)
+    second = np.where(alone, reciprocal(c), m * factor)
     return np.stack([first, -a * factor, -a * factor, second], axis=1).reshape(-1, 2, 2)

@@ -45,10 +45,8 @@ def pressures_among(
     vectors = [v for v in fields if v.dofs.shape[1] in (2, 3)]
     for scalar in (v for v in fields if vectors and v.dofs.shape[1] == 1):
         rows = np.flatnonzero(copies(scalar))
-        products, inverse = (
-            abs(A[rows].multiply(A[:, rows].T)),
-            scatter.spread(reciprocal(diagonal)),
-        )
+        products = abs(A[rows].multiply(A[:, rows].T))
+        inverse = scatter.spread(reciprocal(diagonal))
         added = [total(matrix.comm, products @ (inverse * copies(v))) for v in vectors]
         if max(added) > _WEAK * total(matrix.comm, diagonal[scalar.dofs]):
             found.append(Pressure(scalar, vectors[np.argmax(added)], matrix, free))
@@ -62,12 +60,10 @@ class Pressure:
         self, variable: Variable, velocity: Variable, matrix: BlockMatrix, free: Masks
     ) -> None:
         comm, scatter = matrix.comm, matrix.scatters[STATE]
-        self.variable, self._velocity, self._comm, self._free = (
-            variable,
-            velocity,
-            comm,
-            free[STATE],
-        )
+        self.variable = variable
+        self._velocity = velocity
+        self._comm = comm
+        self._free = free[STATE]
         self._fields = [i for i in (STATE, ADJOINT) if i in free]
         self._dofs, self._live = variable.dofs[:, 0], free[STATE][variable.dofs[:, 0]]
         self._state = Halo.of_scatter(scatter)

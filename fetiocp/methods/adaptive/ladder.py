@@ -101,10 +101,8 @@ class Ladder:
             problem, domain, comparison = self._ahead
             # Marked cells lose over half of their error. Do not go far beyond what is wanted.
             bulk = float(np.clip(1.7 * (1 - wanted / self.error), 0.15, _BULK))
-            cells, comm = (
-                marked(coarse.domain, comparison.indicators, bulk),
-                coarse.domain.mesh.comm,
-            )
+            cells = marked(coarse.domain, comparison.indicators, bulk)
+            comm = coarse.domain.mesh.comm
             if self._refinement == "auto" and total(comm, cells) > _SPREAD * bulk / _BULK * total(
                 comm, len(cells)
             ):
