@@ -16,8 +16,8 @@ from fetiocp.linalg.multigrid.coarsest import Coarsest
 from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
-_TINY = 600  # dofs of a whole problem that is simply factorized
-_COARSEST = 250  # dofs. Every rank solves this level, so a larger one holds several ranks back
+_COARSEST = 600  # dofs that are factorized
+_COARSEST_ON_RANKS = 250  # as every rank solves that level, a larger one holds them back
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
 
 
@@ -37,7 +37,8 @@ class Cycle:
         """Go down until a level is small, or cannot be smoothed. Say if it got below the finest."""
         self._smoothers, parts, live = [], self._parts, self._live
         comm = stencil.halo.comm
-        while (size := total(comm, live)) > (_COARSEST if self._smoothers else _TINY):
+        small = _COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
+        while (size := total(comm, live)) > (small if self._smoothers else _COARSEST):
             smoother, depth = _Smoother(stencil), len(self._smoothers)
             if not smoother.stabilize(live):
                 break
@@ -49,7 +50,7 @@ class Cycle:
             self._smoothers.append(smoother)
             stencil, parts, live = transfer.coarse(stencil), transfer.parts, transfer.live
         self._last = stencil, live
-        return bool(self._smoothers) or size <= _TINY
+        return bool(self._smoothers) or size <= _COARSEST
 
     def factorize(self) -> None:
         """The level at which `coarsen` ended."""
