@@ -71,11 +71,11 @@ class BlockMatrix:
             self._diagonals[i, j] = scatter.collect(local)
         return self._diagonals[i, j]
 
-    def same_as(self, other: "BlockMatrix | None") -> bool:
+    def same_as(self, other: "BlockMatrix | None", ignored: tuple[int, int] | None = None) -> bool:
         """Whether both are made of the very same local blocks."""
         if other is None or self.blocks.keys() != other.blocks.keys():
             return False
-        return all(block is other.blocks[key] for key, block in self.blocks.items())
+        return all(self.blocks[key] is other.blocks[key] for key in self.blocks.keys() - {ignored})
 
     def plus(self, additions: dict[tuple[int, int], sp.sparray]) -> "BlockMatrix":
         """The sum with other local blocks."""

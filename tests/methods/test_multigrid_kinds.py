@@ -15,6 +15,7 @@ from everyday import eddy, half_square, taylor_hood
 from ufl import div, dx, grad, inner, sym
 
 from fetiocp.linalg.multigrid import solver
+from fetiocp.parallel import norm
 
 
 def agrees(problem):
@@ -135,9 +136,33 @@ def test_the_default_gives_way_where_multigrid_is_slow(monkeypatch, capsys):
 
 def test_the_cycle_is_kept_while_the_matrix_changes_little(monkeypatch):
     renewals, renew = [], solver.MultigridSolver._renew
-    monkeypatch.setattr(solver.MultigridSolver, "_renew", lambda s: renewals.append(renew(s)))
+    monkeypatch.setattr(
+        solver.MultigridSolver, "_renew", lambda *a, **k: renewals.append(renew(*a, **k))
+    )
     result = oc.solve(everyday.semilinear(2, 40), oc.Multigrid())
     assert 0 < len(renewals) < result.iterations
+
+
+@pytest.mark.parallel
+def test_a_new_active_set_is_added_to_the_levels_where_it_changed(monkeypatch):
+    """The cycle then does what one does whose levels are all made again."""
+    updated, errors = solver._Preconditioner.updated, []
+
+    def compared(self, lumped):
+        if not updated(self, lumped):
+            return False
+        stencil = self._channels.stencil(lumped.matrix, self._units)
+        load = stencil.halo.assemble(np.random.default_rng(0).normal(size=stencil.zeros().shape))
+        load[: stencil.halo.owned] *= self._channels.live[:, None]
+        found = self.cycle(load.copy())
+        self.cycle.coarsen(stencil)
+        self.cycle.factorize()
+        errors.append(norm(WORLD, found - self.cycle(load)) / norm(WORLD, found))
+        return True
+
+    monkeypatch.setattr(solver._Preconditioner, "updated", compared)
+    oc.solve(everyday.bounded(2, 40), oc.Multigrid())
+    assert len(errors) >= 2 and max(errors) < 1e-10
 
 
 @pytest.mark.parametrize(

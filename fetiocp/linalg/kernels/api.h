@@ -90,10 +90,12 @@ typedef struct {
     double factor;
 } Layer;
 
-/* These three return 1 when `out` has too little room, and -1 when memory ran out. */
+/* These four return 1 when the first stencil has too little room,
+   and -1 when memory ran out. */
 int stack_layers(Stencil *out, int32_t count, const Layer *layers);
 int galerkin(Stencil *out, const Sparse *R, const Stencil *K, const Sparse *P, const double *nodes);
 int fold(Stencil *out, const Stencil *half);
+int add_stencil(Stencil *K, const Stencil *change);
 
 void relax_forward(const Stencil *K, int32_t rows, const double *inverses, double *r, double *x);
 void relax_backward(const Stencil *K, int32_t rows, const double *inverses, double *b, double *x);

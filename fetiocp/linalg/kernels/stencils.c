@@ -80,15 +80,35 @@ int stack_layers(Stencil *out, int32_t count, const Layer *layers) {
     return sum_layers(4, *out, count, layers);
 }
 
+INLINE int is_zero_row(int size, Stencil K, int32_t i) {
+    static const double zero[4];
+    return K.starts[i + 1] == K.starts[i] + 1 &&
+           !memcmp(K.values + K.starts[i] * size, zero, size * sizeof(double));
+}
+
+/* K += change, in place. An entry that K lacks leaves it half done. */
+int add_stencil(Stencil *K, const Stencil *change) {
+    int size = K->channels * K->channels;
+    for (int32_t i = 0; i < K->rows; i++)
+        for (int64_t k = change->starts[i]; k < change->starts[i + 1]; k++) {
+            int64_t place = K->starts[i];
+            while (K->columns[place] != change->columns[k])
+                if (++place == K->starts[i + 1]) return 1;
+            add_scaled(size, K->values + place * size, 1, change->values + k * size);
+        }
+    return 0;
+}
+
 /* `count` rows of R H P, from row `first` on, in stretches for `band` rows. */
 INLINE int band_product(int size, int band, int32_t first, int count, Stencil out, Sparse R,
                         Stencil K, Sparse P, const Rows *work) {
     Rows left = work[0], RK = work[1], RKP = work[2];
-    int stretch = band * size, status = 0;
+    int stretch = band * size, status = 0, sparse = K.starts[K.rows] < 2 * (int64_t)K.rows;
     for (int b = 0; b < count; b++) {
         touch(&RKP, stretch, first + b);
         for (int32_t r = R.starts[first + b]; r < R.starts[first + b + 1]; r++)
-            touch(&left, band, R.columns[r])[b] = R.values[r];
+            if (!sparse || !is_zero_row(size, K, R.columns[r]))
+                touch(&left, band, R.columns[r])[b] = R.values[r];
     }
     for (int64_t r = 1; r <= left.length; r++) {
         double weights[BAND], entry[4];

@@ -52,6 +52,15 @@ class Cycle:
         self._last = stencil, live
         return bool(self._smoothers) or size <= _COARSEST
 
+    def add(self, change: Stencil) -> bool:
+        """Add to the finest level, and pass it down. If that fails, `coarsen` must start afresh."""
+        for smoother, transfer in zip(self._smoothers, self._transfers):
+            if not smoother.stencil.add(change):
+                return False
+            smoother.invert()
+            change = transfer.coarse(change)
+        return self._last[0].add(change)
+
     def factorize(self) -> None:
         """The level at which `coarsen` ended."""
         stencil, live = self._last
@@ -93,8 +102,15 @@ class _Smoother:
 
     def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.work = stencil, total(stencil.halo.comm, stencil.entries)
+        self._damping: Array | float = 1.0
+        self.invert()
+
+    def invert(self) -> None:
+        """Take in the stencil's diagonal, as it now stands."""
+        stencil = self.stencil
         diagonal = stencil.halo.add(stencil.local_diagonal())
         self._scale, self._inverses = _scale_of(diagonal), _inverted(diagonal)
+        self._inverses /= self._damping
         if stencil.halo.comm.size > 1:
             self._inverses /= 1 + stencil.lagging(self._scale)[:, None, None] / 4
 
@@ -122,6 +138,7 @@ class _Smoother:
         for _ in range(4 if anywhere(halo.comm, controls) else 0):
             if growth < 1.1:
                 break
+            self._damping = self._damping * np.where(controls, 3.0, 1.0)[:, None, None]
             self._inverses[controls] /= 3
             growth = self._growth(live)
         return growth < _GROWTH

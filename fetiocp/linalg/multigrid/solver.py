@@ -23,6 +23,7 @@ _ROUND_OFF = 5e-16
 _PATIENCE = 150  # iterations of one solve, after which another method is likely the faster
 _FAILURES = 3  # of solves that a caller may try to mend, as Newton does by a shift
 _ALIKE = 0.1  # how much a matrix may change while its cycle still serves
+_FEW = 0.2  # the part of the entries, up to which a change is added to the levels as they stand
 _RESHAPED = 100.0  # how much its diagonal may change in shape while the coarse spaces do
 
 
@@ -57,7 +58,7 @@ class MultigridSolver:
         self._matrix, known, self._free = matrix, self._free, dict(free)
         self._stale = not anywhere(matrix.comm, differ(free, known)) and self._still_serves()
         if not self._stale:
-            self._renew()
+            self._renew(in_part=True)
 
     def solve(
         self, rhs: Fields, rtol: float, monitor: Monitor | None = None, *, max_iterations: int = 500
@@ -102,7 +103,7 @@ class MultigridSolver:
         sizes = {i: norm(comm, part) for i, part in self._fields(solution).items()}
         return all(norm(comm, changes[i]) < _ALIKE * size for i, size in sizes.items())
 
-    def _renew(self) -> None:
+    def _renew(self, in_part: bool = False) -> None:
         matrix, free, earlier = self._matrix, self._free, self._preconditioner
         self._preconditioner, self._witness, self._stale = None, None, False
         scales = equilibration(matrix, free)
@@ -114,7 +115,10 @@ class MultigridSolver:
         if earlier is None or not earlier.suits(matrix, rest):
             del earlier
             earlier = _Preconditioner(matrix, rest, self._variables)
-        earlier.set_up(lumped, scales, self._patient)
+        elif in_part:
+            self._stale = earlier.updated(lumped)
+        if not self._stale:
+            earlier.set_up(lumped, scales, self._patient)
         self._preconditioner = earlier
         self.negative = int(total(matrix.comm, free[STATE])) + earlier.cycle.coarsest.excess
 
@@ -172,6 +176,25 @@ class _Preconditioner:
         self.cycle.factorize()
         for pressure in self._pressures:
             pressure.set_up(matrix)
+
+    def updated(self, lumped: LumpedControls) -> bool:
+        """Take in a new active set where it has changed, and say if that was all there was to do.
+
+        With the controls eliminated, a set shows only in the adjoint's own block.
+        """
+        key, new, old = (ADJOINT, ADJOINT), lumped.matrix, self._lumped.matrix
+        alike = all(key in each.blocks for each in (new, old)) and not self._pressures
+        if anywhere(new.comm, not (alike and new.same_as(old, ignored=key))):
+            return False
+        change = new.blocks[key] - old.blocks[key]
+        if total(new.comm, change.nnz) > _FEW * total(new.comm, new.blocks[ADJOINT, STATE].nnz):
+            return False
+        stencil = self._channels.stencil(BlockMatrix({key: change}, new.scatters), self._units)
+        if not self.cycle.add(stencil):
+            return False
+        self._lumped = lumped
+        self.cycle.factorize()
+        return True
 
     def apply(self, r: Fields, z: Fields) -> None:
         """Write the result into z, which is zero."""

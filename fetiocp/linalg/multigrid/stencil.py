@@ -11,7 +11,7 @@ from fetiocp.linalg import kernels
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.sparse import Sparse
-from fetiocp.parallel import Array, Indices, together
+from fetiocp.parallel import Array, Indices, anywhere, together
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,11 @@ class Stencil:
             halo, self.channels, 3 * self.entries, lambda out: lib.galerkin(out, *factors)
         )
         return Stencil(halo, self.channels, half.entries, lambda out: lib.fold(out, half._struct))
+
+    def add(self, change: "Stencil") -> bool:
+        """Add in place, and say if the pattern has room for that. If not, the stencil is spoilt."""
+        lacks_room = kernels.load().lib.add_stencil(self._struct, change._struct)
+        return not anywhere(self.halo.comm, bool(lacks_room))
 
     @property
     def entries(self) -> int:
