@@ -96,7 +96,8 @@ def _printed(entries: Sequence[Entry], axes: "Axes") -> None:
     lines = list(map(str, entries))
     if len(lines) > _FEW_LINES:
         lines[_FEW_LINES - 1 :] = [f"and {len(lines) - _FEW_LINES + 1} more"]
-    axes.text(0.5, 0.5, "\n".join(lines), ha="center", va="center", ma="left", linespacing=1.6)
+    style = {"fontsize": "x-large" if len(lines) <= _FEW_LINES // 2 else "medium", "ma": "left"}
+    axes.text(0.5, 0.5, "\n".join(lines), ha="center", va="center", linespacing=1.6, **style)
     axes.axis("off")
 
 

@@ -86,10 +86,17 @@ class Entry:
     def __str__(self) -> str:
         if self.value.ndim:
             return f"{self.name}: from {self.value.min():.6g} to {self.value.max():.6g} over time"
-        text = f"{self.name} = {self.value:.8g}"
-        if self.error is None or np.isnan(self.error):
-            return text
-        return text + (", undetermined" if self.is_undetermined else f" ± {self.error:.2g}")
+        if self.error is None or not np.isfinite(self.error):
+            return f"{self.name} = {self.value:.8g}" + ", undetermined" * self.is_undetermined
+        digits = _digits(self.value, self.error)
+        return f"{self.name} = {self.value:.{digits}g} ± {self.error:.2g}"
+
+
+def _digits(value: Array, error: Array) -> int:
+    """Of a value, down to the second one of its error."""
+    if not (value and error):
+        return 8
+    return int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2, 1, 8))
 
 
 def entries_of(controls: Sequence[object], errors: Sequence[Any]) -> Iterator[Entry]:

@@ -33,9 +33,10 @@ def result(request):
 def test_the_summary_has_the_parameters_and_the_misfit(result):
     (readings,), text = result.readings, str(result)
     value, error = values_of(result)[0], np.hstack(result.standard_errors)[0]
-    assert f" = {value:.8g} ± {error:.2g}" in text and f"{result.cost:.10g}" in text
+    shown = re.findall(rf" = (\S+) ± {re.escape(f'{error:.2g}')}", text)[0]
+    assert abs(float(shown) - value) < error / 10 and f"{result.cost:.10g}" in text
     assert f"{np.sqrt(2 * result.cost / readings.measured.size):.3g} sigma" in text
-    assert f"{value:.8g} ±" in result._repr_html_() and len(text.splitlines()) < 12
+    assert f"{shown} ±" in result._repr_html_() and len(text.splitlines()) < 12
 
 
 def test_it_comes_back_whole(result, shared_path):
