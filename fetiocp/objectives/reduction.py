@@ -94,13 +94,6 @@ class Reduction(Objective, FullSpace):
             self._matrices.clear()
         return residuals, self._optimality(residuals)
 
-    def extrapolate(self, fields: Fields, residuals: Fields) -> tuple[Fields, float]:
-        """`evaluate` for a quadratic problem, from the current `residuals` and with no assembly."""
-        step = {i: fields[i] - self.fields[i] for i in fields}
-        residuals = {i: (r + self.matrix.row(i, step)) * self.free[i] for i, r in residuals.items()}
-        self.restore(fields)
-        return residuals, self._optimality(residuals)
-
     def smooth_cost(self) -> float:
         return self.system.cost()
 

@@ -80,9 +80,11 @@ def _minimized(
         proximal = proximal or objective.nonsmooth.present()
         at_once = objective.quadratic and not (proximal and lacks_cost(objective))
     if at_once:
+        # Readings dwarf the rest of the load. A digit more is cheaper than a second solve.
+        aim = rtol / 10 if objective.system.observed else rtol
         try:
             check = functools.partial(_check_convexity, objective, kkt)
-            return solve_quadratic(objective, kkt, log, rtol, limit, check, SLACK * rtol)
+            return solve_quadratic(objective, kkt, log, aim, limit, check, SLACK * rtol)
         except (NegativeCurvature, SingularError) as error:
             if not objective.nonsmooth.boxed():  # within a box there is a minimum all the same
                 raise _confirmed(error, objective) from None
@@ -141,8 +143,6 @@ def solve_quadratic(
         reduction = reduction_for(rtol, errors[-1])
         if smooth:
             x, failure = _newton_step(objective.fields, residuals, kkt, reduction)
-            if kkt.inexact and not failure and len(errors) == 1:
-                x, failure = _refined(objective, x, residuals, kkt, rtol, enough)
         else:
             x, failure = _active_set_steps(objective, residuals, kkt, log, reduction, limit)
         del residuals
@@ -170,21 +170,6 @@ def _newton_step(x: Fields, residuals: Fields, kkt: KKT, rtol: float) -> tuple[F
     except KrylovError as stopped:
         step, failure = stopped.result, str(stopped)
     return {i: np.subtract(x[i], step[i], out=step[i]) for i in x}, failure
-
-
-def _refined(
-    objective: FullSpace, x: Fields, residuals: Fields, kkt: KKT, rtol: float, enough: float
-) -> tuple[Fields, str | None]:
-    """A second step for a problem with sensors, without an assembly to show the need for it.
-
-    The readings dwarf the rest of the first load, so the control's equation is seldom met yet.
-    """
-    if not (isinstance(objective, Reduction) and objective.system.observed):
-        return x, None
-    residuals, error = objective.extrapolate(x, residuals)
-    if error <= enough:
-        return x, None
-    return _newton_step(x, residuals, kkt, reduction_for(rtol, error))
 
 
 def _active_set_steps(

@@ -134,11 +134,7 @@ class KrylovModel(Model[Objective]):
         else:
             stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling)
         rhs, change = -self.slope - self.added_slope(task), np.zeros(len(free))
-
-        # Readings give a few large eigenvalues, which round-off would have CG find again and again.
-        keep = (
-            int(min(_KEPT / largest(self.comm, 16 * len(free), 1), 500)) * objective.system.is_fit
-        )
+        keep = self._kept_residuals()
 
         def done(iterations: int, size: float, fallen: float) -> bool:
             if iterations and self._monitor:
@@ -159,6 +155,12 @@ class KrylovModel(Model[Objective]):
         else:
             self.slope = -rest - self.added_slope(task)
         self._first = self._first if barrier else max(self._first, stop.first)
+
+    def _kept_residuals(self) -> int:
+        """Readings give a few large eigenvalues, which round-off would have CG find again."""
+        if not self.objective.system.is_fit:
+            return 0
+        return int(min(_KEPT / largest(self.comm, 16 * len(self.step), 1), 500))
 
 
 class KKTModel(Model[FullSpace]):
