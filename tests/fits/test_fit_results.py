@@ -1,5 +1,6 @@
 """A fit's result: printed, drawn, saved, and resumed from a checkpoint."""
 
+import re
 from pathlib import Path
 
 import fetiocp as oc

@@ -136,9 +136,8 @@ def test_the_default_gives_way_where_multigrid_is_slow(monkeypatch, capsys):
 
 def test_the_cycle_is_kept_while_the_matrix_changes_little(monkeypatch):
     renewals, renew = [], solver.MultigridSolver._renew
-    monkeypatch.setattr(
-        solver.MultigridSolver, "_renew", lambda *a, **k: renewals.append(renew(*a, **k))
-    )
+    counted = lambda *given, **options: renewals.append(renew(*given, **options))
+    monkeypatch.setattr(solver.MultigridSolver, "_renew", counted)
     result = oc.solve(everyday.semilinear(2, 40), oc.Multigrid())
     assert 0 < len(renewals) < result.iterations
 
