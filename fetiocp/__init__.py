@@ -16,6 +16,7 @@ from fetiocp.methods.solve import solve
 from fetiocp.methods.space_time import SpaceTime
 from fetiocp.methods.time_windows import TimeWindows
 from fetiocp.problems.conditions import Continuity, DirichletControl
+from fetiocp.problems.constraints import Constraint
 from fetiocp.problems.problem import Problem
 from fetiocp.problems.resampling import interpolate
 from fetiocp.problems.sampling import evaluate
@@ -28,6 +29,7 @@ from fetiocp.results.result import Result, load
 __all__ = [
     "FETIDP",
     "AugmentedLagrangian",
+    "Constraint",
     "Continuity",
     "ConvergenceError",
     "Decomposition",

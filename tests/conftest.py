@@ -16,12 +16,13 @@ settings.load_profile("quick")
 # compiling. fetiocp's compilations never read this limit, as test_compiler.py shows.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
 
-# These files start several ranks, so their tests run last, and with no other test beside them.
-ALONE = ("test_demos.py", "test_mpi.py")
+# This file starts several ranks, so its tests run last, and with no other test beside them.
+ALONE = ("test_mpi.py",)
+LONGEST = ("test_demos.py", "test_blas_kernels.py")  # first, so that no worker is left waiting
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name in ALONE)
+    items.sort(key=lambda item: (item.path.name in ALONE, item.path.name not in LONGEST))
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from fetiocp.assembly.blocks import Block
 from fetiocp.assembly.conditions import Conditions
+from fetiocp.assembly.constraints.stiffness import Stiffness
 from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.integrals import depends_on
 from fetiocp.assembly.lagrangian import Lagrangian
@@ -26,6 +27,7 @@ class Assembler:
         self._traces = conditions.traces if conditions else []
         self._curved = [each for each in conditions.fitted if each.curvature] if conditions else []
         self.scatters = {i: layout.copies(stack).scatter for i, stack in lagrangian.fields.items()}
+        self.stiffness = Stiffness(lagrangian.constraints, layout, self._traces)
         self._blocks: dict[Derivative, Block] = {}
         self._hessian: tuple[list[sp.csr_array], BlockMatrix] | None = None
 

@@ -53,7 +53,7 @@ def not_finite(
             )
     return InputError(
         "The forms give values that are not finite (NaN or infinity) at the starting point, or "
-        "what a sensor reads does. Look for a division by zero, a logarithm of a negative number, "
-        "or a root of zero, as in a norm. Start the state and the control where those and their "
-        "derivatives are defined."
+        "what a sensor reads or a constraint limits does. Look for a division by zero, a logarithm "
+        "of a negative number, or a root of zero, as in a norm. Start the state and the control "
+        "where those and their derivatives are defined."
     )

@@ -1,12 +1,14 @@
 """The Lagrangian `J + F(y, u; p)` and its first and second derivatives, compiled."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from scipy.sparse.csgraph import connected_components
 
+from fetiocp.assembly.constraints.terms import Constraints
 from fetiocp.assembly.continuity import Link
 from fetiocp.assembly.derivatives import Derivative, compile_together
 from fetiocp.assembly.fields import Stack
@@ -25,6 +27,7 @@ class Lagrangian:
     Attributes:
         fields: The states, the adjoints and each control, by their number.
         F, J, form: The equation of each state, the cost, and the sum of all terms.
+        penalized: J with the `constraints`' terms.
         gradient: Each field's first-order condition. The adjoint's is F.
         hessian: Each block (i, j), i >= j, that is not zero.
         without_adjoint: Those of them that need not vanish with the adjoint.
@@ -47,6 +50,7 @@ class Lagrangian:
         footprints: Sequence[ufl.Form] = (),
         extras: Sequence[Stack] = (),
         sums: Sequence[ufl.Form] = (),
+        constraints: Constraints | None = None,
     ) -> None:
         """The forms are in the fields' twins. `footprints` hold controls where they act outside F.
 
@@ -58,16 +62,20 @@ class Lagrangian:
         self.fields |= dict(enumerate([*controls, *extras], CONTROL))
         self.controls = list(range(CONTROL, CONTROL + len(controls)))
         unknowns = [twin for stack in (states, *controls) for twin in stack.twins]
-        forms = prepared(self.mesh, *F, J, *footprints, unknowns=unknowns)
-        self.F, footprints = forms[: len(F)], forms[len(F) + 1 :]
-        self.J = added(forms[len(F)], *sums)
+        self.constraints = constraints or Constraints(self.mesh.comm)
+        groups = F, [J], footprints, self.constraints.forms
+        forms = iter(prepared(self.mesh, *itertools.chain(*groups), unknowns=unknowns))
+        self.F, (J,), footprints, limited = ([next(forms) for _ in group] for group in groups)
+        self.J = added(J, *sums)
+        primal = {i: stack for i, stack in self.fields.items() if i != ADJOINT}
+        self.penalized = added(self.J, *self.constraints.bind(primal, limited))
         self.parameters = [i for i in self.controls if self.fields[i].is_parameter]
         self.reach = {
             i: reach_of([*self.F, *footprints], self.fields[i].fields[0]) for i in self.controls
         }
         self._check_dependence()
         action = added(*map(_tested_with, self.F, adjoints.twins))
-        self.form = added(self.J, action)
+        self.form = added(self.penalized, action)
         self.couples_cells = bool(self.form.integrals_by_type("interior_facet"))
         in_cells = (each for each in footprints if each.integrals_by_type("cell"))
         self._differentiate(action, added(*in_cells))
@@ -89,7 +97,7 @@ class Lagrangian:
         self.without_adjoint = {
             key: block
             for key, block in self.hessian.items()
-            if ADJOINT in key or all(depends_on(self.J, fields[i].twins) for i in key)
+            if ADJOINT in key or all(depends_on(self.penalized, fields[i].twins) for i in key)
         }
         self.linear_state = not (
             depends_on(second[ADJOINT, STATE], states) or has_kinks(added(*self.F), states)
@@ -109,7 +117,8 @@ class Lagrangian:
             linear = probe and not depends_on(second[i, ADJOINT], self.unknowns)
             if linear and not (control.is_parameter or depends_on(elsewhere, control.twins)):
                 self.probe[i] = probe
-            curvature = second[i, i] if self.quadratic else self.cost.along(control).along(control)
+            is_own = self.quadratic and not self.constraints
+            curvature = second[i, i] if is_own else self.cost.along(control).along(control)
             others = [twin for twin in self.unknowns if twin is not control.twins[0]]
             if curvature and not depends_on(curvature, others):
                 varies = depends_on(curvature, control.twins)

@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
@@ -10,7 +12,7 @@ from dolfinx.common import IndexMap
 
 from fetiocp.assembly.fields import Field, Stack, ghost_scatter
 from fetiocp.compat import native, renumbered
-from fetiocp.linalg.exchange import Scatter
+from fetiocp.linalg.exchange import Post, Scatter
 from fetiocp.linalg.ties import Entries
 from fetiocp.parallel import Indices, offsets
 
@@ -58,6 +60,10 @@ class Layout:
         if stack.key not in self._copies:
             self._copies[stack.key] = self._copied(stack)
         return self._copies[stack.key]
+
+    def post(self, cells: Indices) -> Post:
+        """From some owned cells to the ranks that keep their entries. Collective."""
+        return Post(MPI.COMM_SELF, cells)
 
     def _renumbered(self, field: Field) -> fem.FunctionSpace:
         V, index_map = field.space, field.space.dofmap.index_map

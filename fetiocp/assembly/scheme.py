@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from fetiocp.assembly.assembler import Assembler
 from fetiocp.assembly.clock import Clock
+from fetiocp.assembly.constraints.terms import Constraints
 from fetiocp.assembly.continuity import Link
 from fetiocp.assembly.derivatives import Derivative, compile_together
 from fetiocp.assembly.fields import Stack
@@ -95,14 +97,23 @@ class Step:
         self.cost = None if self.running is None else self._averaged(self.running, clock.weight)
         self.final = Final(final, {STATE: states} | dict(enumerate(controls, CONTROL)))
 
-    def lagrangian(self, links: Sequence[Link], footprints: Sequence[ufl.Form]) -> Lagrangian:
+    def lagrangian(
+        self, links: Sequence[Link], footprints: Sequence[ufl.Form], constraints: Constraints
+    ) -> Lagrangian:
         fields, sums = (self._states, self._controls), [each.form for each in self.observed]
         lagrangian = Lagrangian(
-            self.equations, self.cost, *fields, links, footprints, self.history, sums
+            self.equations, self.cost, *fields, links, footprints, self.history, sums, constraints
         )
+        self.clock.signals += [constraints] if constraints else []
         for i in [i for i, probe in lagrangian.probe.items() if self.clock.drives(probe)]:
             del lagrangian.probe[i]  # a control that acts at any time is an unknown
         return lagrangian
+
+    def mean(self, thing: ufl.Form | Expr) -> ufl.Form | Expr:
+        """Over the step, by the scheme's rule for the running cost."""
+        if self.clock.scheme != "crank-nicolson":
+            return thing
+        return 0.5 * thing + 0.5 * ufl.replace(thing, self._earlier)
 
     def _equation(self, mass: ufl.Form | None, F: ufl.Form) -> ufl.Form:
         clock = self.clock
@@ -133,7 +144,7 @@ class Scheme:
         autonomous: Whether it is `constant`, and its data do not change either.
         constant_curvature: Whether no second derivative of the step changes.
         constant_cost: Whether, besides, the running cost does not change with time.
-        tracks: Whether the running cost or the sensors hold the state.
+        tracks: Whether the running cost, the sensors or the constraints hold the state.
     """
 
     def __init__(self, step: Step, system: System, steady: Sequence[int] = ()) -> None:
@@ -165,9 +176,12 @@ class Scheme:
             clock.drives(*step.equations) or self.moving_conditions
         )
         self.constant_curvature = system.quadratic and not clock.drives(*curvatures)
-        self.constant_cost = self.constant_curvature and not clock.drives(lagrangian.J)
-        self.tracks = depends_on(lagrangian.J, states)
-        self.quadratic = system.quadratic and self.final.quadratic
+        self.constant_cost = self.constant_curvature and not clock.drives(lagrangian.penalized)
+        self.tracks = depends_on(lagrangian.penalized, states)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.system.quadratic and self.final.quadratic
 
     def place(self, i: int) -> tuple[int, int]:
         """Field i of a step as a field of the whole trajectory, and how many steps back it is."""

@@ -37,13 +37,14 @@ def reach_of(forms: Sequence[ufl.Form], control: Field) -> Reach:
             found[integral.integral_type()].append(integral)
     if found and control.constant is not None:
         return {"cell": None}
-    reach = {kind: _union(integrals) for kind, integrals in found.items()}
+    reach = {kind: entities_of(integrals) for kind, integrals in found.items()}
     if "cell" in reach and _covers(control, reach["cell"]):
         return {"cell": reach["cell"]}
     return _from_own_side(reach, control) if control.on_submesh else reach
 
 
-def _union(integrals: list[ufl.Integral]) -> Indices | None:
+def entities_of(integrals: list[ufl.Integral]) -> Indices | None:
+    """Of prepared integrals of one kind. None is everywhere."""
     if not all(map(region_ids, integrals)):
         return None
     regions = [each.subdomain_data()[i][1] for each in integrals for i in region_ids(each)]

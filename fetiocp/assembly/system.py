@@ -41,6 +41,7 @@ class System:
         levels: The constants that the state equation leaves open, each held at one dof.
         starts: How often `start` has run.
         is_fit: Whether there are sensors or parameters.
+        is_linear_quadratic: Whether the problem is that, with its constraints.
     """
 
     def __init__(
@@ -55,7 +56,9 @@ class System:
         self.lagrangian, self.fields, self.conditions = lagrangian, lagrangian.fields, conditions
         self.mesh, self.comm = lagrangian.mesh, lagrangian.mesh.comm
         self.linear_state, self.observed = lagrangian.linear_state, observed
-        self.quadratic = lagrangian.quadratic and conditions.affine
+        self.constraints = lagrangian.constraints
+        self._quadratic = lagrangian.quadratic and conditions.affine
+        self.is_linear_quadratic = self._quadratic and self.constraints.affine
         self.is_fit = bool(observed or lagrangian.parameters)
         self.limits = dict(zip(lagrangian.controls, limits, strict=True))
         self.limited = any(each.given for each in limits)  # by bounds or an L1 term
@@ -69,6 +72,17 @@ class System:
             i: Support(lagrangian.mass[i], lagrangian.probe.get(i), self.fields[ADJOINT])
             for i in lagrangian.controls
         }
+
+    @property
+    def quadratic(self) -> bool:
+        """With the penalty that is now imposed."""
+        return self._quadratic and self.constraints.quadratic
+
+    def movable(self) -> Masks:
+        """The owned dofs that are unknowns, or that follow some."""
+        steered = [each.dofs for each in self.conditions.steered]
+        steered += [each.dofs for each in self.conditions.fitted]
+        return self.free | {STATE: np.logical_or.reduce([self._unset, *steered])}
 
     @timed("assembly")
     def start(self, bounded: bool = True) -> Fields:

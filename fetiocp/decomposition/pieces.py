@@ -28,7 +28,7 @@ class Pieces:
     """
 
     def __init__(self, mesh: Mesh, sides: Sides, labels: Indices) -> None:
-        comm = mesh.comm
+        comm = self.comm = mesh.comm
         count, pieces = _components(len(labels), *sides.local_pairs(labels))
         if comm.size > 1:
             first = offsets(comm, count)

@@ -40,6 +40,10 @@ class TornLayout(Layout):
         self._stack_keys: dict[Hashable, Indices] = {}
         self._nodes: dict[Hashable, TornNodes] = {}
 
+    def post(self, cells: Indices) -> Post:
+        pieces = self.pieces
+        return Post(pieces.comm, np.searchsorted(pieces.bounds, pieces.of_cell[cells], "right") - 1)
+
     def _renumbered(self, field: Field) -> fem.FunctionSpace:
         V, pieces = field.space, self.pieces
         comm, index_map, count = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map.size_global

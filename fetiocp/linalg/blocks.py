@@ -7,7 +7,7 @@ dictionary from field to the array of its owned dofs.
 import functools
 import operator
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg.exchange import Scatter
-from fetiocp.parallel import Array, Indices, Mask, anywhere, largest
+from fetiocp.parallel import Array, Indices, Mask, anywhere, largest, total
 
 STATE, ADJOINT, CONTROL = 0, 1, 2
 
@@ -29,12 +29,14 @@ class BlockMatrix:
     """Block (i, j) is the sum over ranks of `R_i' blocks[i, j] R_j`, with R_i = `scatters[i]`.
 
     Only blocks with i >= j are stored, and none that is zero. For a state with several
-    components, `components` is their number and the component of each owned dof.
+    components, `components` is their number and the component of each owned dof. The `outer`
+    products, each a weight and a vector, are dense. They count in `row`, and nowhere else.
     """
 
     blocks: dict[tuple[int, int], sp.csr_array]
     scatters: dict[int, Scatter]
     components: tuple[int, Indices] | None = None
+    outer: tuple[tuple[float, Fields], ...] = ()
     _derived: dict[Any, tuple[Masks, Any]] = field(default_factory=dict)
     _diagonals: dict[tuple[int, int], Array] = field(default_factory=dict)
 
@@ -55,8 +57,12 @@ class BlockMatrix:
         """Field i of the product with x. Fields that x lacks count as zero."""
         terms = self._local_terms(i, x)
         if (first := next(terms, None)) is None:
-            return np.zeros(self.scatters[i].owned)
-        return self.scatters[i].summed(functools.reduce(operator.iadd, terms, first))
+            product = np.zeros(self.scatters[i].owned)
+        else:
+            product = self.scatters[i].summed(functools.reduce(operator.iadd, terms, first))
+        for weight, vector in self.outer:
+            product += weight * inner(self.comm, vector, x) * vector.get(i, 0.0)
+        return product
 
     def _local_terms(self, i: int, x: Fields) -> Iterator[Array]:
         for j, values in x.items():
@@ -82,7 +88,15 @@ class BlockMatrix:
         blocks = dict(self.blocks)
         for key, block in additions.items():
             blocks[key] = (blocks[key] + block if key in blocks else block).tocsr()
-        return BlockMatrix(blocks, self.scatters, self.components)
+        return BlockMatrix(blocks, self.scatters, self.components, self.outer)
+
+    def plus_outer(self, weight: float, vector: Fields) -> "BlockMatrix":
+        return replace(self, outer=(*self.outer, (weight, vector)))
+
+    @property
+    def sparse(self) -> "BlockMatrix":
+        """Less the outer products."""
+        return replace(self, outer=()) if self.outer else self
 
     def without(self, fields: Collection[int]) -> "BlockMatrix":
         """Less the rows and the columns of some fields."""
@@ -109,7 +123,12 @@ class BlockMatrix:
         return self.scatters[ADJOINT].collect(local) + abs(self.diagonal(ADJOINT, ADJOINT))
 
 
-def differ(a: Masks, b: Masks) -> bool:
+def inner(comm: MPI.Comm, a: Fields, b: Fields) -> float:
+    """Fields that either lacks count as zero."""
+    return total(comm, [a[i] @ b[i] for i in a if i in b])
+
+
+def differ(a: Masks | Fields, b: Masks | Fields) -> bool:
     return a.keys() != b.keys() or not all(np.array_equal(a[i], b[i]) for i in a)
 
 

@@ -24,7 +24,7 @@ class Border:
     same K and B.
 
     Attributes:
-        definite: Whether the Schur complement is positive definite.
+        negative: The Schur complement's negative eigenvalues.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Border:
         self._values, self._vectors = np.linalg.eigh(S * np.outer(self._scale, self._scale))
         if not np.all(abs(self._values) > _SINGULAR):
             raise SingularError("the Schur complement of the parameters is singular")
-        self.definite = bool(np.all(self._values > 0))
+        self.negative = int(np.sum(self._values < 0))
 
     def completed(self, x: Fields, rhs: Fields) -> Fields:
         """The whole solution, given `x = inv(K) f`."""

@@ -122,7 +122,7 @@ def search(region: Region, points: Array, slack: float = 0.0, reach: float = 0.0
 
     A point may miss its cell by `slack`, and by `reach` times that cell's size.
     """
-    mesh, cell = region.mesh, _ReferenceCell(region.mesh)
+    mesh, cell = region.mesh, ReferenceCell(region.mesh)
     rows, cells, sizes = _candidates(region, points, slack, reach + _BULGE * cell.is_curved)
     nodes, wanted = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]], points[rows]
     nodes, wanted = nodes - nodes[:, :1], wanted - nodes[:, 0]
@@ -175,8 +175,12 @@ def _candidates(
     return rows, cells[own], sizes[own]
 
 
-class _ReferenceCell:
-    """The map from it to the mesh's cells. Arrays have a row for each point."""
+class ReferenceCell:
+    """The map from it to the mesh's cells. Arrays have a row for each point.
+
+    Attributes:
+        middle, middles: Its own, and those of its facets.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -184,8 +188,9 @@ class _ReferenceCell:
         self._is_affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         kind = mesh.basix_cell()
         corners, self._normals = basix.geometry(kind), basix.cell.facet_outward_normals(kind)
-        on_facets = corners[[facet[0] for facet in basix.topology(kind)[-2]]]
-        self._middle, self._offsets = corners.mean(axis=0), (self._normals * on_facets).sum(axis=1)
+        self.middles = np.array([corners[facet].mean(axis=0) for facet in basix.topology(kind)[-2]])
+        self.middle = corners.mean(axis=0)
+        self._offsets = (self._normals * self.middles).sum(axis=1)
 
     def pushed(self, nodes: Array, X: Array) -> tuple[Array, Array]:
         """The points in space, and the tangents there."""
@@ -195,11 +200,11 @@ class _ReferenceCell:
 
     def pulled_back(self, nodes: Array, x: Array) -> Array:
         """By Gauss and Newton, which also serves cells on a surface or a curve."""
-        X, moving = np.tile(self._middle, (len(x), 1)), np.arange(len(x))
+        X, moving = np.tile(self.middle, (len(x), 1)), np.arange(len(x))
         for _ in range(2 if self._is_affine else 20):
             found, tangents = self.pushed(nodes[moving], X[moving])
             metric = tangents @ tangents.swapaxes(1, 2)
-            metric += 1e-15 * metric * np.eye(len(self._middle)) + np.finfo(float).tiny
+            metric += 1e-15 * metric * np.eye(len(self.middle)) + np.finfo(float).tiny
             step = np.linalg.solve(metric, tangents @ (x[moving] - found)[:, :, None])[:, :, 0]
             X[moving] = np.clip(X[moving] + step, -1.0, 2.0)
             if not (moving := moving[abs(step).max(axis=1, initial=0.0) > 1e-13]).size:

@@ -85,7 +85,7 @@ class AugmentedLagrangian(Method[Stationary]):
             averages of edges and faces. "auto" adds them when there are over two subdomains.
     """
 
-    tears = True
+    tears, takes_constraints = True, False
 
     def __init__(
         self,

@@ -1,8 +1,10 @@
 """The methods that `solve` tries in turn when it is given none."""
 
+import functools
 import warnings
 from collections.abc import Callable
 
+from fetiocp.assembly.constraints.pointwise import Pointwise
 from fetiocp.assembly.system import System
 from fetiocp.decomposition.tearing import obstacle
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularError
@@ -11,9 +13,10 @@ from fetiocp.methods import space_time
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
-from fetiocp.methods.method import Method, NoState, NotConvex, Unsuited
+from fetiocp.methods.method import Infeasible, Method, NoState, NotConvex, Unsuited
 from fetiocp.methods.multigrid import (
     ImpatientMultigrid,
+    Multigrid,
     ReducedByMultigrid,
     unfit_element,
     unsuited,
@@ -37,8 +40,27 @@ _NEAR = 1e-2  # the optimality of an iterate that is worth going on from
 
 def candidates(problem: Formulation) -> tuple[list[Method], Method]:
     """The methods that take the problem, the fastest first, and the most tolerant among them."""
+    methods, reference = _by_traits(problem)
+    if problem.constraints:
+        methods = [each for each in methods if each.takes_constraints]
+        methods.sort(key=functools.partial(_rank_with_constraints, problem))
+    return methods, reference
+
+
+def _rank_with_constraints(problem: Formulation, method: Method) -> int:
+    """Low for a method that is to go before the others, and high for one to go after them."""
+    system, lagrangian = problem.system, problem.system.lagrangian
+    if not (problem.traits.quadratic or lagrangian.regularization):
+        return -isinstance(method, Reduced)  # as in a layout, whose steps need many shifts
+    at_points = any(isinstance(item.quantity, Pointwise) for item in system.constraints.items)
+    # Stiff springs cost multigrid more iterations than they cost FETI-DP.
+    return at_points and system.mesh.topology.dim == 2 and isinstance(method, Multigrid)
+
+
+def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
     traits, reduced, direct = problem.traits, Reduced(), Direct()
     plain, lagrangian = traits.quadratic and not traits.limited, problem.system.lagrangian
+    plain &= lagrangian.constraints.affine
     huge = is_too_large_to_factorize(problem)
     if lagrangian.parameters == lagrangian.controls and not traits.varying:
         reduced = Reduced(rtol=_FIT)
@@ -122,6 +144,8 @@ def in_turn(problem: Formulation, attempt: Callable[[Method], Result], record: R
 
 def _may_be_the_methods(error: FetiocpError, tolerant: bool) -> bool:
     """Whether another method might succeed. All need a state, and none a cost that is unbounded."""
+    if isinstance(error, Infeasible):
+        return False
     if isinstance(error, NotConvex | NoState | SingularState):
         return not tolerant
     return isinstance(error, SingularError | Unsuited) or not isinstance(error, InputError)

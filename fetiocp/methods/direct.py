@@ -34,4 +34,4 @@ class Direct(Method[Stationary]):
         solvers, mumps, factors = problem.workspace(Direct, build)
         objective = Reduction(system, solvers)
         kkt = KKT(factors, mumps.solve, record, system.lagrangian.parameters)
-        return solve_with_kkt(objective, kkt, record.step, 1e-13, self.max_iterations)
+        return solve_with_kkt(objective, kkt, record.step, self.rtol, self.max_iterations)

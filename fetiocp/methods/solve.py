@@ -19,9 +19,12 @@ from fetiocp.linalg.blocks import CONTROL, Fields
 from fetiocp.linalg.exchange import lasting
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
-from fetiocp.methods.default import in_turn
-from fetiocp.methods.method import Method, NoState
+from fetiocp.methods.default import in_turn, is_too_large_to_factorize
+from fetiocp.methods.method import Infeasible, Method, NoState, Unsuited
+from fetiocp.methods.multigrid import ReducedByMultigrid
+from fetiocp.methods.reduced import Reduced
 from fetiocp.objectives.state import StateError
+from fetiocp.optimizers.constrained import ConstrainedLoop
 from fetiocp.optimizers.outcome import Outcome
 from fetiocp.parallel import Array, largest
 from fetiocp.problems.formulation import Formulation, Iterate, formulation_of
@@ -66,6 +69,8 @@ def solve(
     except InputError:
         formulation.restore(start)
         raise
+    finally:
+        formulation.system.constraints.impose(None)
 
 
 def _attempt(
@@ -73,14 +78,31 @@ def _attempt(
 ) -> Result:
     """Run one method. If the user `named` it, its errors point to the others."""
     with explained(problem, method.name if named else "", "Direct()" if method.tears else ""):
-        start = problem.system.values()
-        outcome = _outcome(problem, method, record)
-        if outcome.failure and problem.traits.quadratic and _collapsed(start, problem.system):
-            problem.start_cold()
-            outcome = _outcome(problem, method, record)
-        if outcome.failure and named and (method.tears or not outcome.stateless):
+        outcome = (_constrained if problem.constraints else _restarted)(problem, method, record)
+        is_own = not outcome.infeasible and (method.tears or not outcome.stateless)
+        if outcome.failure and named and is_own:
             outcome = outcome.advising(other_methods(problem, method.name))
         return finished(problem, method.name, outcome, record, stored)
+
+
+def _constrained(problem: Formulation, method: Method, record: Record) -> Outcome:
+    if not method.takes_constraints:
+        raise Unsuited(method.name, "the problem has constraints", "Reduced()")
+
+    def run(rtol: float, inner: Record) -> Outcome:
+        return _restarted(problem, method.within(rtol), inner)
+
+    simulator = ReducedByMultigrid() if is_too_large_to_factorize(problem) else Reduced()
+    return ConstrainedLoop(problem, run, lambda: simulator.objective_of(problem), record).run()
+
+
+def _restarted(problem: Formulation, method: Method, record: Record) -> Outcome:
+    start = problem.system.values()
+    outcome = _outcome(problem, method, record)
+    if outcome.failure and problem.traits.quadratic and _collapsed(start, problem.system):
+        problem.start_cold()
+        outcome = _outcome(problem, method, record)
+    return outcome
 
 
 def _outcome(problem: Formulation, method: Method, record: Record) -> Outcome:
@@ -141,6 +163,7 @@ def finished(
     result = result_of(problem, method, outcome, record, cost, last, history)
     if outcome.failure:
         kind = NoState if outcome.stateless else ConvergenceError
+        kind = Infeasible if outcome.infeasible else kind
         raise kind(f"{method} did not converge. {outcome.failure}", result)
     if not np.isfinite(cost):
         raise problem.not_finite()
@@ -189,6 +212,7 @@ def result_of(
             for i, reach in system.lagrangian.reach.items()
         ],
         readings=list(last.readings),
+        constraint_multipliers=list(last.multipliers),
         standard_errors=given(errors, traits.listed_controls) if uncertainty else None,
         correlations=uncertainty.correlations if uncertainty else None,
         **outcome.extras,  # type: ignore[arg-type]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fetiocp.assembly.constraints.integral import Integral
 from fetiocp.assembly.integrals import depends_on
 from fetiocp.assembly.variables import variables_of
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix
@@ -96,6 +97,9 @@ def unsuited(problem: Evolution) -> str | None:
         return "it has a DirichletControl"
     if problem.traits.steady or system.observed:
         return "it has a Steady control" if problem.traits.steady else "it has sensors"
+    for item in system.constraints.items:
+        if item.when == ("always" if isinstance(item.quantity, Integral) else "total"):
+            return f"{item.name} would add a dense row for each of its values"
     if reason := unfit_element(system, STATE):
         return reason
     if any(system.fields[i].fields[0].space.ufl_element().is_real for i in lagrangian.controls):

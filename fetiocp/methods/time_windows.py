@@ -36,7 +36,7 @@ class TimeWindows(Method[Evolution]):
         memory: The bytes that each rank may spend on earlier gradients before it starts afresh.
     """
 
-    takes = Evolution
+    takes, takes_constraints = Evolution, False
 
     def __init__(
         self,

@@ -21,6 +21,7 @@ class ControlSpace(ABC):
         quadratic: Whether the cost's Hessian is the same everywhere.
     """
 
+    system: System
     comm: MPI.Comm
     x: Array
     nonsmooth: Nonsmooth
@@ -54,7 +55,6 @@ class Objective(ControlSpace):
             the curvature of F and of what sensors read.
     """
 
-    system: System
     assembler: Assembler
     exact = True
 
@@ -96,7 +96,10 @@ class Objective(ControlSpace):
 
     @abstractmethod
     def curvatures(self, directions: Array) -> Array:
-        """The small matrix of the Hessian between some columns, on all ranks."""
+        """The small matrix of the Hessian between some columns, on all ranks.
+
+        It leaves out the stiffness of a penalty, which is no measure of the cost.
+        """
 
     @abstractmethod
     def places(self, i: int) -> Indices:

@@ -16,6 +16,7 @@ from fetiocp.linalg.direct import DirectOperator, OperatorSolver
 from fetiocp.linalg.groups import GroupedOperator
 from fetiocp.objectives.continuation import StateEquation
 from fetiocp.objectives.control_metric import ControlMetric, own_terms
+from fetiocp.objectives.expansion import expanded
 from fetiocp.objectives.full import FullSpace
 from fetiocp.objectives.metric import Gram, Grams, mass_grams
 from fetiocp.objectives.objective import Objective
@@ -42,14 +43,33 @@ class Reduction(Objective, FullSpace):
         self.x = self.packing.join(self.fields)
         self._matrices: dict[bool, BlockMatrix] = {}
         self._metric = ControlMetric(system, self.assembler, self.packing, own_terms(system))
+        self._stiffened: tuple[BlockMatrix, BlockMatrix] | None = None
+        self._settle()
 
     @property
     def matrix(self) -> BlockMatrix:
+        """`_plain`, with the stiffness of the penalty."""
+        plain = self._plain
+        if self.system.constraints.penalty is None:
+            return plain
+        if self._stiffened is None or self._stiffened[0] is not plain:
+            self._stiffened = plain, self.assembler.stiffness.added_to(plain)
+        return self._stiffened[1]
+
+    @property
+    def _plain(self) -> BlockMatrix:
         """The Hessian of the Lagrangian at the point of the last `gradient`."""
         if self.exact not in self._matrices:
-            with contextlib.nullcontext() if self.exact else self.system.without_misfits():
+            kind = contextlib.nullcontext() if self.exact else self.system.without_misfits()
+            with kind, self.system.constraints.bending():
                 self._matrices[self.exact] = self.assembler.hessian(self.exact)
         return self._matrices[self.exact]
+
+    def _settle(self) -> None:
+        self._cost: float | None = None
+        if (constraints := self.system.constraints).penalty:
+            constraints.settle(constraints.read(0, np.zeros(constraints.size)))
+            self._stiffened = None
 
     def move(self, x: Array, persist: bool = True) -> float:
         system, trial = self.system, self.fields | self.packing.split(x, self.fields)
@@ -59,7 +79,8 @@ class Reduction(Objective, FullSpace):
             equation = StateEquation(self.solver, residual, system.conditions.applied(trial))
             trial[STATE] = equation.solve(trial[STATE], system.linear_state, persist)
             system.assign({STATE: trial[STATE]})
-            cost = system.cost()
+            self._settle()
+            cost = system.cost() + system.constraints.cost
             if not np.isfinite(cost):
                 raise NotFinite
         except BaseException:
@@ -86,16 +107,27 @@ class Reduction(Objective, FullSpace):
     def restore(self, fields: Fields) -> None:
         self.system.assign(fields)
         self.fields, self.x = fields, self.packing.join(fields)
+        self._settle()
 
     def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
         self.restore(fields | {STATE: self.system.conditions.applied(fields)})
-        residuals = self.system.residuals()
+        residuals = self._residuals()
         if renew:
             self._matrices.clear()
         return residuals, self._optimality(residuals)
 
+    def _residuals(self) -> Fields:
+        system, constraints = self.system, self.system.constraints
+        if not (constraints.penalty and system.is_linear_quadratic):
+            return system.residuals()
+        point = self._plain, self.free, self.fields, self.assembler.stiffness.loads(self.free)
+        residuals, self._cost = expanded(
+            constraints, *point, lambda: (system.residuals(), system.cost())
+        )
+        return residuals
+
     def smooth_cost(self) -> float:
-        return self.system.cost()
+        return self.system.cost() if self._cost is None else self._cost
 
     def first_point(self) -> Fields:
         """The start, with a state that roughly solves its equation, and so is on its branch."""
@@ -110,7 +142,7 @@ class Reduction(Objective, FullSpace):
 
     def linearize_without_adjoint(self) -> None:
         with self.using(exact=False):
-            self._matrices = {True: self.matrix}
+            self._matrices = {True: self._plain}
 
     def gradient(self) -> Array:
         residual = functools.partial(self._residual, ADJOINT)
@@ -154,7 +186,7 @@ class Reduction(Objective, FullSpace):
     def curvatures(self, directions: Array) -> Array:
         changes, small = list(map(self._response, directions.T)), np.zeros(2 * directions.shape[1:])
         for k, change in enumerate(changes):
-            loads = {i: self.matrix.row(i, change) for i in change}
+            loads = {i: self._plain.row(i, change) for i in change}
             small[k] = [sum(np.vdot(other[i], loads[i]) for i in loads) for other in changes]
         return self.comm.allreduce(small + small.T) / 2
 
@@ -192,14 +224,14 @@ class Reduction(Objective, FullSpace):
 
     def _optimality(self, residuals: Fields) -> float:
         leverage = self._current_metric().leverage() if self.system.lagrangian.parameters else None
-        return self.system.optimality(self.fields, residuals, self.matrix, leverage)
+        return self.system.optimality(self.fields, residuals, self._plain, leverage)
 
     def energy(self) -> float:
         return self._tracking_energy() + dot(self.comm, self.x, self.metric(self.x))
 
     def _tracking_energy(self) -> float:
-        state, scatter = self.fields[STATE], self.matrix.scatters[STATE]
-        copies, block = scatter.spread(state), self.matrix.local(STATE, STATE)
+        state, scatter = self.fields[STATE], self._plain.scatters[STATE]
+        copies, block = scatter.spread(state), self._plain.local(STATE, STATE)
         return 0.0 if block is None else abs(dot(self.comm, copies, block @ copies))
 
     def regularized(self) -> bool:
@@ -217,7 +249,7 @@ class Reduction(Objective, FullSpace):
         return self.regularized()
 
     def plainly_convex(self) -> bool:
-        return plainly_convex(self.matrix)
+        return plainly_convex(self._plain)
 
     def probe(self) -> Array:
         spaces = {i: self.system.fields[i].function.function_space for i in self.packing.free}

@@ -143,7 +143,7 @@ class Stepper:
             for (a, b), block in self.curvature(k, point, None).items():
                 slopes[a] = slopes[a] + block @ point[b]
             return slopes
-        if not self._system.lagrangian.cost:
+        if self._system.lagrangian.penalized is None:
             return {}
         self.go(k, point)
         raw, scheme = self._system.unconstrained, self.scheme
@@ -184,7 +184,8 @@ class Stepper:
             return self._curvatures[key]
         self.go(k, point, multiplier)
         arguments = OLD, NEW, INPUT
-        with contextlib.nullcontext() if exact else system.without_misfits():
+        kind = contextlib.nullcontext() if exact else system.without_misfits()
+        with kind, system.constraints.bending():
             maps = {(a, b): self.maps.curvature(a, b) for a in arguments for b in arguments}
         curvature = {pair: each for pair, each in maps.items() if each is not None}
         if exact and multiplier is not None:

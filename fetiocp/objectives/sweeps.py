@@ -22,6 +22,7 @@ from fetiocp.objectives.series import Course, Spool, Start
 from fetiocp.objectives.step_maps import INPUT, NEW, OLD, Curvature
 from fetiocp.objectives.stepping import Point, Stepper
 from fetiocp.objectives.sweep_metric import SweepMetric
+from fetiocp.objectives.sweep_stiffness import SweepStiffness
 from fetiocp.objectives.timetable import Rows, Timetable
 from fetiocp.parallel import Array, Indices, Mask, anywhere, dot, induced_norm, norm
 
@@ -42,9 +43,8 @@ class Sweeps(Objective):
         self.system, self.assembler = self.scheme.system, self.scheme.assembler
         self.comm, self.steps = stepper.comm, self.scheme.steps
         self.quadratic = self.scheme.quadratic and self._origin.affine
-        self._needs_states = (
-            self.scheme.tracks or not self.scheme.linear or bool(self.scheme.steady)
-        )
+        self._needs_states = self.scheme.tracks or not self.scheme.linear
+        self._needs_states |= bool(self.scheme.steady or self.system.constraints)
         self._slots = memory / (8 * max(self.comm.allreduce(len(initial), MPI.MAX), 1))
         self._keeps = self._needs_states and self._slots > 3 * self.steps
         self._spare = memory * (1 - 3 * self.steps / self._slots) if self._keeps else 0.0
@@ -59,6 +59,7 @@ class Sweeps(Objective):
         self._states: list[Array] = []
         self._multipliers: dict[int, Array] = {}
         self._at_zero: float | None = None
+        self._stiffness: SweepStiffness | None = None
         self._recording = False
         self._recorded: list[Spool] = []  # after `expect_end`, the last states and adjoints
         self.cost, self.solved = np.nan, False
@@ -102,11 +103,15 @@ class Sweeps(Objective):
         state = self._origin.state(controls[0])
         states, spool = [state], Spool()
         at_once = self.scheme.constant_cost and not self._needs_states
-        self._recorded = []
+        constraints, self._recorded = self.system.constraints, []
+        values = np.zeros(constraints.size)
         for k, control in enumerate(controls):
             old, state = state, stepper.advance(k, state, control, persist)
             if not at_once:
                 cost += stepper.cost(k, (old, state, control))
+            if constraints.penalty and any(constraints.at(k)):
+                stepper.go(k, (old, state, control))
+                constraints.read(k, values)
             if self._keeps:
                 states.append(state)
             if self._recording:
@@ -117,10 +122,13 @@ class Sweeps(Objective):
         cost += self.scheme.final.cost.scalar()
         if not np.isfinite(cost):
             raise NotFinite
+        if constraints.penalty:
+            constraints.settle(finite(self.comm, values))
+            self._stiffness = SweepStiffness(stepper, self._keeps)
         self.x, self._initial, self.last, self.cost = x, states[0], state, cost
         self._states, self._recorded = states, [spool] * self._recording
         stepper.moved(self._spare)
-        return cost
+        return cost + constraints.cost
 
     def gradient(self) -> Array:
         stepper, controls, spool = self.stepper, self.rows(self.x), Spool()
@@ -156,15 +164,21 @@ class Sweeps(Objective):
         return gradient
 
     def hessian(self, direction: Array) -> Array:
-        """Also takes several directions, as columns."""
+        return self._product(direction, self._stiffness)
+
+    def _product(self, direction: Array, stiffness: SweepStiffness | None = None) -> Array:
+        """With the Hessian. Without a `stiffness` it also takes several directions, as columns."""
         stepper, controls, changes = self.stepper, self.rows(self.x), self.rows(direction)
         frozen = self.system.quadratic
+        if stiffness:
+            stiffness.begin()
 
         def advance(k: int, pair: tuple[Any, Array]) -> tuple[Any, Array]:
             new = None if frozen else self._following(k, pair[0])
-            return new, stepper.jacobian(k, (pair[0], new, controls[k])).forward(
-                pair[1], changes[k]
-            )
+            d_new = stepper.jacobian(k, (pair[0], new, controls[k])).forward(pair[1], changes[k])
+            if stiffness:
+                stiffness.note(k, (pair[0], new, controls[k]), (pair[1], d_new, changes[k]))
+            return new, d_new
 
         start = (None if frozen else self._initial, self._origin.tangent(controls[0], changes[0]))
         if not self._needs_states:
@@ -186,6 +200,8 @@ class Sweeps(Objective):
                 multiplier = step.factors.solve(first + slopes.get(NEW, 0.0), True)
                 first = step.C_transposed @ multiplier + slopes.get(OLD, 0.0)
             _add_products(terms, stepper.curvature(k, point, multiplier, self.exact), change)
+            if stiffness:
+                stiffness.add_loads(k, point, terms)
             response = step.factors.solve(load + terms[NEW], True)
             rows.add(k, step.G_transposed @ response + terms[INPUT])
             load = step.C_transposed @ response + terms[OLD]
@@ -198,7 +214,7 @@ class Sweeps(Objective):
 
     def curvatures(self, directions: Array) -> Array:
         firsts = range(0, directions.shape[1], _COLUMNS)
-        images = (self.hessian(directions[:, k : k + _COLUMNS].copy()) for k in firsts)
+        images = (self._product(directions[:, k : k + _COLUMNS].copy()) for k in firsts)
         small = self.comm.allreduce(np.hstack([directions.T @ image for image in images]))
         return (small + small.T) / 2
 
@@ -282,7 +298,7 @@ class Sweeps(Objective):
         if self._at_zero is not None:
             return self._at_zero
         if anywhere(self.comm, self.x):
-            return self._length(gradient - self.hessian(self.x))
+            return self._length(gradient - self._product(self.x))
         self._at_zero = self._length(gradient) if self.quadratic else None
         return self._length(gradient)
 

@@ -119,10 +119,14 @@ class _Dual:
         self._diagonal, self._exact = model.objective.metric_diagonal()
 
     def first_set(self, pair: Pair) -> Array:
-        """A start that is held in some places and free in others knows more than a prediction."""
+        """A start that is held in some places and free in others knows more than a prediction.
+
+        So does any free one under a stiff penalty, whose first gradient is far too large.
+        """
         terms = self._terms
         free = terms.smooth_at(pair.point)[terms.applies & (terms.lower < terms.upper)]
         warm = anywhere(terms.comm, free) and anywhere(terms.comm, ~free)
+        warm |= anywhere(terms.comm, free) and bool(self._objective.system.constraints.stiff())
         return pair.point if warm else self.predict(pair)
 
     def minimize(self, held: Array, springs: Array | None = None) -> tuple[Pair, Mask, float]:

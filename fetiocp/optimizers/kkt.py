@@ -10,6 +10,7 @@ from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, Masks, differ
 from fetiocp.linalg.border import Border
 from fetiocp.linalg.condensation import Condensation
 from fetiocp.linalg.krylov import KrylovError, Monitor
+from fetiocp.linalg.low_rank import LowRank
 from fetiocp.parallel import anywhere, total
 from fetiocp.results.record import Record
 
@@ -35,11 +36,13 @@ class KKTFactors:
 
     Attributes:
         condensed: The system without the `cellwise` controls, which the backend has.
-        convex: Whether the factors have the inertia of a strict minimum.
+        excess: The negative eigenvalues, beyond those of a strict minimum.
+        low_rank: What was last solved for outer products.
     """
 
     def __init__(self, backend: Backend, cellwise: list[int]) -> None:
-        self.backend, self._cellwise, self.convex = backend, cellwise, True
+        self.backend, self._cellwise, self.excess = backend, cellwise, 0
+        self.low_rank: LowRank | None = None
         self._factorized: tuple[BlockMatrix, Masks] | None = None
 
     def are_of(self, matrix: BlockMatrix, free: Masks) -> bool:
@@ -49,11 +52,11 @@ class KKTFactors:
 
     def renew(self, matrix: BlockMatrix, free: Masks) -> None:
         earlier = self.condensed if self._factorized else None
-        self._factorized, self.convex = None, False
+        self._factorized, self.excess, self.low_rank = None, -1, None
         self.condensed: Condensation = Condensation(matrix, free, self._cellwise, earlier)
         del earlier
         self.backend.factorize(self.condensed.matrix, self.condensed.free)
-        self.convex = self.backend.negative == total(matrix.comm, free[STATE])
+        self.excess = self.backend.negative - int(total(matrix.comm, free[STATE]))
         self._factorized = (matrix, dict(free))
 
 
@@ -75,18 +78,22 @@ class KKT:
         self.inexact, self._parameters = inexact, parameters
         self.factors, self._solve, self.record, self.iterations = factors, solve, record, 0
         self._border: Border | None = None
+        self._low_rank: LowRank | None = None
 
     @property
     def convex(self) -> bool:
         """Whether the factors have the inertia of a strict minimum."""
-        return self.factors.convex and (self._border is None or self._border.definite)
+        excess = self.factors.excess + (self._border.negative if self._border else 0)
+        if excess > 0 and self._low_rank:
+            excess -= self._low_rank.negative(self._solve_sparse)
+        return excess == 0 and self.factors.excess >= 0
 
     @property
     def surely_convex(self) -> bool:
         return self.convex and self.factors.backend.exact_inertia
 
     def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
-        inner, earlier = matrix.without(self._parameters), self._border
+        inner, earlier = matrix.sparse.without(self._parameters), self._border
         unknowns = {i: mask for i, mask in free.items() if i not in self._parameters}
         if not self.factors.are_of(inner, unknowns):
             self._border = earlier = None
@@ -95,10 +102,16 @@ class KKT:
         if self._parameters:
             self._border = None
             solve = functools.partial(self._solve_inner, rtol=_ACCURATE, logged=False)
-            self._border = Border(matrix, free, self._parameters, solve, earlier)
+            self._border = Border(matrix.sparse, free, self._parameters, solve, earlier)
+        self._low_rank = LowRank(matrix, free, self.factors.low_rank) if matrix.outer else None
+        self.factors.low_rank = self._low_rank
 
     def solve(self, rhs: Fields, rtol: float, logged: bool = False) -> Fields:
         """If `logged`, each Krylov iteration gets a row in the history."""
+        solve = functools.partial(self._solve_sparse, logged=logged)
+        return self._low_rank.solve(solve, rhs, rtol) if self._low_rank else solve(rhs, rtol)
+
+    def _solve_sparse(self, rhs: Fields, rtol: float, logged: bool = False) -> Fields:
         if self._border is None:
             return self._solve_inner(rhs, rtol, logged)
         inner = {i: part for i, part in rhs.items() if i not in self._parameters}
@@ -113,7 +126,7 @@ class KKT:
             if logged:
                 self.record.step(residual=residual)
 
-        if self._parameters and not anywhere(
+        if (self._parameters or self._low_rank) and not anywhere(
             self.factors.condensed.matrix.comm, [part.any() for part in rhs.values()]
         ):
             return {i: np.zeros(len(part)) for i, part in rhs.items()}

@@ -157,8 +157,8 @@ class KrylovModel(Model[Objective]):
         self._first = self._first if barrier else max(self._first, stop.first)
 
     def _kept_residuals(self) -> int:
-        """Readings give a few large eigenvalues, which round-off would have CG find again."""
-        if not self.objective.system.is_fit:
+        """Readings and limits give large eigenvalues, which round-off has CG find again."""
+        if not (self.objective.system.is_fit or self.objective.system.constraints):
             return 0
         return int(min(_KEPT / largest(self.comm, 16 * len(self.step), 1), 500))
 
@@ -175,6 +175,7 @@ class KKTModel(Model[FullSpace]):
     ) -> None:
         super().__init__(objective, objective.packing.join(residuals))
         self._residuals, self._kkt, self._rtol = residuals, kkt, rtol
+        cautious &= not objective.system.constraints.penalty  # whose springs swamp small pivots
         self._trusts_inertia = cautious or kkt.factors.backend.exact_inertia
         self.change = {i: np.zeros(len(residual)) for i, residual in residuals.items()}
         self._added: tuple[float, Barrier | None] = (0.0, None)

@@ -22,13 +22,14 @@ from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import negative_curvature, unpressed
 from fetiocp.optimizers.models import Model
-from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome, unlogged
+from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome, round_off_limit, unlogged
 from fetiocp.optimizers.trust import narrowed
 from fetiocp.parallel import Array, anywhere, dot, norm
 
 _LARGEST_SHIFT = 1e24
 _LEAST_SHIFT = 1e-4  # where the cost may be flat, it keeps round-off from steering the control
 _NARROWINGS = 4
+_LONGEST = 64  # multiple of a shifted step
 _CREEP = 1e-10  # a relative gain at which narrowed bounds are given up, as they may bar the way
 _NOISE = 1e-13  # the part of the cost's terms below which a gain cannot be seen
 
@@ -75,7 +76,7 @@ class Newton:
             figures = {"cost": self.cost, "optimality": error, "step": length}
             self.log(lambda: objective.x, **figures, inner_iterations=inner)
             stalled = error > previous / 2 and self.cost >= cost - _NOISE * abs(cost)
-            if (stalled or not length) and error <= ROUND_OFF_LIMIT:
+            if (stalled or not length) and error <= round_off_limit(objective):
                 rtol = error
             elif not length:
                 return Outcome(
@@ -90,8 +91,8 @@ class Newton:
             "start from a better control, or give the control cost a larger weight.",
         )
 
-    def _cost(self, x: Array) -> float:
-        return self.objective.move(x, persist=False) + self.objective.nonsmooth.cost(x)
+    def _cost(self, x: Array, persist: bool = False) -> float:
+        return self.objective.move(x, persist) + self.objective.nonsmooth.cost(x)
 
     def _linearize(self) -> None:
         self.gradient = self.objective.gradient()
@@ -181,12 +182,24 @@ class Newton:
             predicted = length * slope + length**2 * curvature / 2
             if cost < self.cost + 1e-4 * predicted + slack or cost == self.cost == 0:
                 self.cost = cost
+                if length == 1 and self.shift and self.objective.nonsmooth.boxed():
+                    self._extend(x, target - x)
                 break
         else:
             length = 0.0
             self.objective.move(x)
         self._linearize()
         return float(length)
+
+    def _extend(self, x: Array, step: Array) -> None:
+        """Double a step while the cost falls. A shift against concavity holds it short."""
+        clip, length = self.objective.nonsmooth.clip, 1
+        with contextlib.suppress(*NO_STATE):
+            while length < _LONGEST:
+                if not (cost := self._cost(clip(x + 2 * length * step))) < self.cost:
+                    break
+                self.cost, length = cost, 2 * length
+        self.cost = self._cost(clip(x + length * step), persist=True)
 
     def _drop_round_off(self) -> None:
         """Try zero for a control that has become the round-off of an earlier one.

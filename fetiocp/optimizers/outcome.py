@@ -4,10 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
+from fetiocp.objectives.objective import ControlSpace
 from fetiocp.parallel import Array
 
 ROUND_OFF_LIMIT = 1e-6
 """The largest optimality that is accepted where round-off stops all progress."""
+
+STIFF_LIMIT = 1e-4
+"""The same with a penalty, which magnifies round-off, and which its loop can soften."""
+
+
+def round_off_limit(objective: ControlSpace) -> float:
+    return STIFF_LIMIT if objective.system.constraints.penalty else ROUND_OFF_LIMIT
 
 
 class Log(Protocol):
@@ -39,13 +47,15 @@ class Outcome:
     """How a method ended. The last iterate is in the problem's `Function`s.
 
     `failure` says why it did not converge and what to try. `extras` go into the `Result`.
-    `stateless` says that it was the state equation that failed.
+    `stateless` says that it was the state equation that failed, and `infeasible` that the
+    constraints cannot be met.
     """
 
     optimality: float
     failure: str | None = None
     extras: dict[str, object] = field(default_factory=dict)
     stateless: bool = False
+    infeasible: bool = False
     uncertainty: Uncertainty | None = None
 
     def advising(self, advice: str) -> "Outcome":

@@ -20,7 +20,7 @@ from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import is_strict_minimum
 from fetiocp.optimizers.kkt import KKT
 from fetiocp.optimizers.models import KKTModel
-from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log
+from fetiocp.optimizers.outcome import Log, round_off_limit
 from fetiocp.parallel import dot, norm
 
 _KEEP = 1e-3  # how far, relatively, the point may move before the Hessian is assembled again
@@ -75,7 +75,7 @@ class Simultaneous:
             residuals, self.error = objective.evaluate(x, renew)
             cost = objective.smooth_cost() + objective.nonsmooth.cost(objective.x)
             worst = max(self.error, min(objective.cost_error(residuals, cost), 100 * self.error))
-            stalled = fresh and exact and previous / 2 < self.error <= ROUND_OFF_LIMIT
+            stalled = fresh and exact and previous / 2 < self.error <= round_off_limit(objective)
             if fresh or renew or worst <= rtol:
                 cost += dot(objective.comm, x[ADJOINT], residuals[ADJOINT])  # as if feasible
                 figures = {"cost": cost, "optimality": self.error, "step": 1.0}

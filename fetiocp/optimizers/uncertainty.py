@@ -29,7 +29,8 @@ def assessed(
     `model` makes a quadratic one without a slope. By default that uses conjugate gradients.
     """
     model = model or (lambda: KrylovModel(objective, np.zeros(len(objective.x)), 1e-9, 2000))
-    if outcome.failure or not (few := _values_to_assess(objective)).count:
+    is_held = bool(objective.system.constraints.stiff())  # by a limit, and not by the data
+    if outcome.failure or is_held or not (few := _values_to_assess(objective)).count:
         return outcome
     return replace(outcome, uncertainty=_uncertainty(objective, model, few, outcome.optimality))
 

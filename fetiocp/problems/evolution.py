@@ -1,6 +1,6 @@
 """A transient problem, as methods see it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from fetiocp.objectives.sweeps import Sweeps
 from fetiocp.objectives.timetable import Rows, Timetable
 from fetiocp.objectives.trajectory import Trajectory
 from fetiocp.parallel import Array, anywhere
+from fetiocp.problems.constraints import Constraint
 from fetiocp.problems.formulation import Formulation, Iterate, Snapshot, Stored, Traits
 from fetiocp.problems.initial import Initial
 from fetiocp.problems.observations import Observations
@@ -34,11 +35,12 @@ class Evolution(Formulation):
         traits: Traits,
         forms: list[ufl.Form],
         observations: Observations,
+        constraints: dict[str, Constraint],
         initial: Initial,
         tables: Sequence[Table],
         memory: float,
     ) -> None:
-        super().__init__(scheme.system, traits, forms, observations)
+        super().__init__(scheme.system, traits, forms, observations, constraints)
         self.scheme, self.initial, self.tables, self.memory = scheme, initial, tables, memory
         self._stepper = Stepper(scheme)
         self._solution: Rows | None = None  # the last solve's controls
@@ -98,15 +100,51 @@ class Evolution(Formulation):
         for array, values in zip(self.scheme.clock.written, snapshot.timed):
             array[...] = values
 
-    def report(self) -> tuple[float, Iterate]:
+    def keep(self) -> Callable[[], float]:
+        controls, course = self._kept()
+        self.system.assign(self.system.packing.split(controls[-1], self._rest))
+        return lambda: course.cost if course else np.nan
+
+    def _kept(self) -> tuple[Rows, Course | None]:
         running = self._running
         assert running is not None
-        self._running, self._solution = None, running.rows(running.x)
-        if (course := running.course()) is None:
+        self._solution, course = running.rows(running.x), running.course()
+        if course is not None:
+            self._course = (self._solution, course) if np.isfinite(course.cost) else None
+        return self._solution, course
+
+    def report(self) -> tuple[float, Iterate]:
+        (controls, course), self._running = self._kept(), None
+        if course is None:
             nothing = self._series(STATE, lambda _: np.zeros(0), 0)
-            return np.nan, Iterate(nothing, nothing, self._controls(self._solution))
-        self._course = (self._solution, course) if np.isfinite(course.cost) else None
-        return course.cost, self._reached(self._solution, course)
+            return np.nan, Iterate(nothing, nothing, self._controls(controls))
+        return course.cost, self._reached(controls, course)
+
+    def _boundary_values(self) -> Iterator[int]:
+        for k in range(self.scheme.steps):
+            self.scheme.clock.set(k)
+            if self.scheme.moving_conditions:
+                self.system.conditions.read()
+            yield from (k for _ in super()._boundary_values())
+
+    def _final_cost(self) -> float:
+        return self.scheme.final.cost.scalar()
+
+    def _steps(self) -> Iterator[int]:
+        for k in range(self.scheme.steps):
+            if self._course:
+                self._go(k, *self._course)
+            yield k
+
+    def _go(self, k: int, controls: Rows, course: Course) -> None:
+        system, states = (
+            self.system,
+            [course.state(k), course.state(k - 1) if k else course.initial],
+        )
+        self.scheme.clock.set(k)
+        system.assign(
+            system.packing.split(controls[k], self._rest) | dict(zip(self.scheme.lags, states))
+        )
 
     def simulate(self, solvers: Solvers | None = None) -> tuple[float, Iterate]:
         start = self.take_in_data(bounded=False)
@@ -116,13 +154,9 @@ class Evolution(Formulation):
 
     def _reached(self, controls: Rows, course: Course) -> Iterate:
         """The fields along a course, at whose end it leaves the problem."""
-        scheme, system, steps = self.scheme, self.system, self.scheme.steps
+        scheme, steps = self.scheme, self.scheme.steps
         for k in sorted({steps - 1}.union(*(each.steps for each in scheme.observed))):
-            scheme.clock.set(k)
-            states = course.state(k), course.state(k - 1) if k else course.initial
-            system.assign(
-                system.packing.split(controls[k], self._rest) | dict(zip(scheme.lags, states))
-            )
+            self._go(k, controls, course)
             for each in scheme.observed:
                 each.predict(k)
         return Iterate(
@@ -131,12 +165,15 @@ class Evolution(Formulation):
             self._controls(controls),
             scheme.clock.times,
             self.readings(),
+            self.multipliers(),
         )
 
     def iterate(self, controls: Array | None) -> Iterate:
         assert self._running is not None
         rows = self._running.rows(self._running.x if controls is None else controls)
-        return Iterate([], [], self._controls(rows), self.scheme.clock.times)
+        return Iterate(
+            [], [], self._controls(rows), self.scheme.clock.times, (), self.multipliers()
+        )
 
     def resume(self, iterate: Iterate) -> None:
         packing, timetable = self.system.packing, self._timetable()

@@ -1,14 +1,18 @@
 """A problem as the layers above see it. `Problem` and `TransientProblem` are its public faces."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fetiocp.assembly.constraints.integral import Integral
+from fetiocp.assembly.constraints.survey import Range, range_of
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
@@ -18,6 +22,8 @@ from fetiocp.objectives.reduction import Solvers
 from fetiocp.objectives.series import Series
 from fetiocp.objectives.timetable import Rows
 from fetiocp.parallel import Array
+from fetiocp.problems.constraints import Constraint
+from fetiocp.problems.multipliers import Multiplier, shown
 from fetiocp.problems.observations import Observations
 from fetiocp.problems.sensors import Readings
 
@@ -56,6 +62,7 @@ class Iterate:
     control: Sequence[Stored]
     times: Array | None = None
     readings: Sequence[Readings] = ()
+    multipliers: Sequence[Multiplier] = ()
 
 
 @dataclass(frozen=True)
@@ -71,13 +78,18 @@ class Formulation(ABC):
     """All methods are collective.
 
     Attributes:
-        forms: Those that the user wrote.
+        forms, constraints: Those that the user wrote.
     """
 
     def __init__(
-        self, system: System, traits: Traits, forms: list[ufl.Form], observations: Observations
+        self,
+        system: System,
+        traits: Traits,
+        forms: list[ufl.Form],
+        observations: Observations,
+        constraints: dict[str, Constraint],
     ) -> None:
-        self.observations = observations
+        self.observations, self.constraints = observations, constraints
         self.system, self.traits, self.forms, self.comm = system, traits, forms, system.comm
         self._workspace: tuple[Hashable, object] | None = None
 
@@ -90,8 +102,9 @@ class Formulation(ABC):
 
     @property
     def written(self) -> list[ufl.Form | Expr]:
-        """The user's forms, and what the sensors read."""
-        return [*self.forms, *self.observations.expressions.values()]
+        """The user's forms, what the sensors read, and what is limited."""
+        limited = [each.what for each in self.constraints.values()]
+        return [*self.forms, *self.observations.expressions.values(), *limited]
 
     def start_cold(self) -> None:
         """Make zero the start of the next solve."""
@@ -106,6 +119,56 @@ class Formulation(ABC):
     def readings(self) -> list[Readings]:
         predicted = (each.predicted() for each in self.system.observed)
         return self.observations.readings(predicted, self.system.fields[STATE].functions)
+
+    def multipliers(self) -> list[Multiplier]:
+        """Those of the last point at which a penalty was settled."""
+        constraints = self.system.constraints
+        parts = [constraints.charge.multipliers[part] for part in constraints.parts]
+        return list(map(shown, constraints.items, parts)) if constraints.penalty else []
+
+    def limits(self) -> Range:
+        """The constraints' limits, as the user's data now have them."""
+        with self._looked_at():
+            return range_of(self.system, self._boundary_values())
+
+    def data_cost(self) -> float:
+        """The size of the cost with a zero state, of which a close fit leaves only round-off."""
+        with self._looked_at():
+            system, zero = self.system, np.zeros(self.system.fields[STATE].size)
+            system.assign(dict.fromkeys(system.fields.keys() - system.supports.keys(), zero))
+            cost = sum(system.cost() for _ in self._boundary_values()) + self._final_cost()
+        return abs(cost) if np.isfinite(cost) else 0.0
+
+    @contextlib.contextmanager
+    def _looked_at(self) -> Iterator[None]:
+        saved = self.snapshot()
+        try:
+            self.take_in_data()
+            yield
+        finally:
+            self.restore(saved)
+
+    def _final_cost(self) -> float:
+        return 0.0
+
+    def magnitudes(self) -> Array:
+        """Of the limited values where the last objective stands, had no integral cancelled."""
+        constraints = self.system.constraints
+        sums = np.zeros(constraints.size)
+        for k in self._steps() if constraints.forms else ():
+            for item, row, factor in constraints.at(k):
+                if isinstance(item.quantity, Integral):
+                    sums[row] += factor * item.quantity.magnitudes()
+        return np.maximum(abs(constraints.values), sums)
+
+    def _boundary_values(self) -> Iterator[int]:
+        """Go to each step in turn, with the Dirichlet data in the state."""
+        self.system.assign({STATE: self.system.conditions.applied(self.system.values())})
+        yield 0
+
+    def _steps(self) -> Iterator[int]:
+        """Put the fields of each step that `keep` has kept into the forms in turn."""
+        yield 0
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.system.snapshot())
@@ -124,6 +187,10 @@ class Formulation(ABC):
     @abstractmethod
     def watch(self) -> Watch:
         """A watch on all data, which leaves out what a solve writes."""
+
+    @abstractmethod
+    def keep(self) -> Callable[[], float]:
+        """Start the next objective where the last one stands. The result gives the cost there."""
 
     @abstractmethod
     def report(self) -> tuple[float, Iterate]:

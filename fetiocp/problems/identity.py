@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fetiocp.assembly.constraints.pointwise import Pointwise
 from fetiocp.assembly.fields import Field
 from fetiocp.assembly.points.evaluation import is_pointwise
 from fetiocp.linalg.blocks import STATE
@@ -21,6 +22,8 @@ def identity(problem: Formulation) -> dict[str, Any]:
     """The signatures of the forms, and sums that change with any of the data. Collective."""
     system, read = problem.system, problem.observations.expressions.values()
     forms = problem.forms + [ufl.inner(e, e) * ufl.dx(system.mesh) for e in read]
+    limited = [each.what for each in problem.constraints.values()]
+    forms += [e if isinstance(e, ufl.Form) else e * ufl.dx(system.mesh) for e in limited]
     clock = problem.scheme.clock if isinstance(problem, Evolution) else None
     written = system.parameter_values + (clock.written if clock else [])
     mesh, unknowns = system.mesh, {f for stack in system.fields.values() for f in stack.functions}
@@ -82,10 +85,28 @@ def identity(problem: Formulation) -> dict[str, Any]:
             is_field = isinstance(now := table.target, fem.Function)
             data += sums(Field.on(mesh, now)) if is_field else _sums(now.value)
     problem.restore(saved)
+    data += _of_constraints(problem) if problem.constraints else []
     return {
         "forms": [form.signature() for form in forms] + [clock.scheme if clock else ""],
         "data": data,
     }
+
+
+def _of_constraints(problem: Formulation) -> list[float]:
+    """Sums over the points at which they hold, of their positions and of the limits there."""
+    constraints, limits, data = problem.system.constraints, np.array(problem.limits()), []
+    for item, part in zip(constraints.items, constraints.parts):
+        phase = np.zeros(1)
+        if isinstance(item.quantity, Pointwise):
+            points = item.quantity.positions()
+            phase = 13.1 * points.sum(axis=1) / (largest(problem.comm, abs(points)) or 1.0)
+        weights = constraints.shares[part] * (2 + np.sin(phase + np.c_[: item.rows])).ravel()
+        for side in limits[:, part]:
+            finite = np.where(np.isfinite(side), side, 0.0)
+            terms = np.isfinite(side), np.maximum(finite, 0), np.minimum(finite, 0)
+            data += [total(problem.comm, weights * term) for term in terms]
+        data += _sums(item.factors)
+    return data
 
 
 def _sums(values: Array) -> list[float]:

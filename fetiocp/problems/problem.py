@@ -13,6 +13,7 @@ from fetiocp.decomposition.submesh import Submesh
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.problems import checks
+from fetiocp.problems.constraints import Constraint, named
 from fetiocp.problems.formulation import Formulated, Traits
 from fetiocp.problems.functional import ReducedFunctional
 from fetiocp.problems.observations import Observations
@@ -38,6 +39,7 @@ class Problem(Formulated):
             A list of pairs gives each control its own.
         sparsity: The weight of the control's L1 norm in the cost, or a list with one for each.
         observations: `Sensors`, whose misfits are added to the cost.
+        constraints: `Constraint`s, which limit the state, expressions or integrals.
 
     States, controls and data may be on one mesh or on its submeshes.
     A solve reads the current values of the `Function`s and `Constant`s in the forms.
@@ -55,6 +57,7 @@ class Problem(Formulated):
         bounds: object = None,
         sparsity: object = 0.0,
         observations: Sequence[Sensors] = (),
+        constraints: Sequence[Constraint] = (),
     ) -> None:
         states, controls = checks.unknowns(state, control)
         equations = checks.for_each_state("F", F, state)
@@ -71,7 +74,9 @@ class Problem(Formulated):
         self.F, self.J, self.state, self.control = F, J, state, control
         self.bcs = checks.conditions(bcs)
         self.observations = tuple(sensors.sensors)
-        unknowns = Unknowns(states, controls, equations | costs, self.bcs, sensors)
+        limited = named(constraints, is_transient=False)
+        self.constraints = tuple(limited.values())
+        unknowns = Unknowns(states, controls, equations | costs, self.bcs, sensors, limited)
         limits, observed = unknowns.limits(bounds, sparsity), list(map(Observed, unknowns.sensors))
         lagrangian = Lagrangian(
             [unknowns.residual(name, k) for k, name in enumerate(equations)],
@@ -81,6 +86,7 @@ class Problem(Formulated):
             unknowns.conditions.links,
             unknowns.footprints,
             sums=[each.form for each in observed],
+            constraints=unknowns.constraints(),
         )
         system = unknowns.system(lagrangian, limits, observed)
         traits = Traits(
@@ -89,7 +95,8 @@ class Problem(Formulated):
             listed_states=checks.is_listed(state),
             listed_controls=checks.is_listed(control),
         )
-        self._formulation = Stationary(system, traits, [*(equations | costs).values()], sensors)
+        forms = [*(equations | costs).values()]
+        self._formulation = Stationary(system, traits, forms, sensors, limited)
 
     @property
     def adjoint(self) -> fem.Function | list[fem.Function]:
@@ -103,10 +110,11 @@ class Problem(Formulated):
 
         That of a state on a submesh is written on the whole mesh, with the state's own dofs.
         """
-        if self.observations:
+        if self.observations or self.constraints:
             raise InputError(
-                "The adjoint equation has point sources at the sensors, which no UFL form holds. "
-                "problem.adjoint has its solution, and problem.reduced() the derivatives."
+                "The adjoint equation has point sources at the sensors, or the loads of the "
+                "constraints, which no UFL form holds. problem.adjoint has its solution, and "
+                "problem.reduced() the derivatives."
             )
         lagrangian = self._formulation.system.lagrangian
         equations = lagrangian.gradient[STATE].forms
@@ -114,7 +122,7 @@ class Problem(Formulated):
         return forms if self._formulation.traits.listed_states else forms[0]
 
     def reduced(self) -> ReducedFunctional:
-        """The cost as a function of the control alone. Collective."""
+        """The cost as a function of the control alone, whatever the constraints. Collective."""
         return ReducedFunctional(self._formulation)
 
     def on(self, submesh: Submesh) -> LocalProblem:

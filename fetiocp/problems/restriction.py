@@ -120,6 +120,10 @@ def restrict(system: System, submesh: Submesh, many: bool) -> LocalProblem:
             "This problem has sensors or Constants as controls, which belong to no one submesh. "
             "Write it without them for `on`."
         )
+    if system.constraints:
+        raise InputError(
+            "This problem has constraints, which no UFL form holds. Write it without them for `on`."
+        )
     mover = _Mover(submesh)
 
     def moved(form: ufl.Form) -> ufl.Form:

@@ -16,6 +16,7 @@ from fetiocp.machine import memory_of_a_rank
 from fetiocp.options import choice, count, positive
 from fetiocp.parallel import Array
 from fetiocp.problems import checks, inputs
+from fetiocp.problems.constraints import Constraint, named
 from fetiocp.problems.evolution import Evolution
 from fetiocp.problems.formulation import Formulated, Traits
 from fetiocp.problems.functional import ReducedFunctional
@@ -33,8 +34,8 @@ class TransientProblem(Formulated):
     Args:
         mass, F: Forms in the state, with one test function. For a list of states both are lists,
             and `mass` has None for an equation without a time derivative.
-        state, control, bcs, bounds, sparsity, observations: As for `Problem`. A control has a value
-            for each step, unless it is given as `Steady(control)`.
+        state, control, bcs, bounds, sparsity, observations, constraints: As for `Problem`. A
+            control has a value for each step, unless it is given as `Steady(control)`.
         initial: The state at time zero: a number, tuple, UFL expression, callable or `Function`.
             For a list of states it is a list, with None for a state that no `mass` holds.
         horizon, steps: The final time, and the number of equal steps to it. `steps` may instead
@@ -73,6 +74,7 @@ class TransientProblem(Formulated):
         memory: float | None = None,
         observations: Sequence[Sensors] = (),
         data: Mapping[fem.Constant | fem.Function, object] | None = None,
+        constraints: Sequence[Constraint] = (),
     ) -> None:
         states, controls = checks.unknowns(state, control)
         self._times, self.scheme = _times(horizon, steps), choice("scheme", scheme, *SCHEMES)
@@ -95,7 +97,9 @@ class TransientProblem(Formulated):
         _refuse_varying(masses | {"final_cost": final_cost}, set(controls) - set(steady))
         _check_time(time, controls)
         forms = {name: f for name, f in (equations | masses | costs).items() if f is not None}
-        unknowns = Unknowns(states, controls, forms, self.bcs, sensors, targets)
+        limited = named(constraints, is_transient=True)
+        self.constraints = tuple(limited.values())
+        unknowns = Unknowns(states, controls, forms, self.bcs, sensors, limited, targets)
         lifter, timed = unknowns.lifter, [*targets.values(), *([] if time is None else [time])]
         limits = unknowns.limits(bounds, sparsity, timed)
         start = Initial(unknowns, starts, controls, steady)
@@ -120,8 +124,9 @@ class TransientProblem(Formulated):
             controls=unknowns.controls,
             sensors=unknowns.sensors,
         )
+        footprints = unknowns.footprints + start.footprints
         lagrangian = step.lagrangian(
-            unknowns.conditions.links, unknowns.footprints + start.footprints
+            unknowns.conditions.links, footprints, unknowns.constraints(step)
         )
         for table, target in zip(tables, targets.values()):
             table.attend(lagrangian.form, inputs.shares(lifter.mesh.comm, start.inputs, [target]))
@@ -138,7 +143,7 @@ class TransientProblem(Formulated):
             tracks=stepping.tracks,
         )
         self._formulation = Evolution(
-            stepping, traits, list(forms.values()), sensors, start, tables, self.memory
+            stepping, traits, list(forms.values()), sensors, limited, start, tables, self.memory
         )
 
     @property

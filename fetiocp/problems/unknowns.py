@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fetiocp.assembly.conditions import Conditions, Imposed
+from fetiocp.assembly.constraints.terms import Constraints
 from fetiocp.assembly.continuity import tied
 from fetiocp.assembly.data import condition_inputs, terminals
 from fetiocp.assembly.derivatives import Derivative
@@ -16,11 +17,14 @@ from fetiocp.assembly.lagrangian import Lagrangian
 from fetiocp.assembly.lifted_forms import Lifter, common_mesh
 from fetiocp.assembly.limits import Limits, limits_of
 from fetiocp.assembly.observations import Observed
+from fetiocp.assembly.scheme import Step
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
 from fetiocp.meshes.conditions import written_value
 from fetiocp.problems import inputs
 from fetiocp.problems.conditions import sorted_conditions
+from fetiocp.problems.constraints import Constraint, written_in
+from fetiocp.problems.limited import covered, placed
 from fetiocp.problems.observations import Observations
 from fetiocp.problems.steady import Control
 
@@ -42,16 +46,18 @@ class Unknowns:
         forms: Mapping[str, ufl.Form],
         bcs: Sequence[object],
         observations: Observations,
+        constraints: dict[str, Constraint],
         others: Mapping[str, Expr] | None = None,
     ) -> None:
         self._forms, self._given = forms, [*states, *controls]
-        self.written = {**forms, **observations.expressions}
+        self._constraints, limited = constraints, written_in(constraints)
+        self.written = {**forms, **observations.expressions, **limited}
+        places = {f"{name}.where": covered(each, states[0]) for name, each in constraints.items()}
         fields = {
             f"unknown {k}": f for k, f in enumerate(self._given) if isinstance(f, fem.Function)
         }
-        mesh = common_mesh(
-            states[0].function_space.mesh, fields | self.written | {**(others or {})}
-        )
+        things = fields | self.written | places | {**(others or {})}
+        mesh = common_mesh(states[0].function_space.mesh, things)
         lifter = self.lifter = Lifter(mesh)
         untied = Stack([lifter.field(state) for state in states])
         self.controls = [
@@ -72,6 +78,8 @@ class Unknowns:
                 )
         read = terminals([each.expression for each in self.conditions.imposed])
         read += terminals([each.expression for each in self.sensors])
+        held = set(terminals([each.what for each in constraints.values()]))
+        read += [stack.twins[0] for u, stack in zip(controls, self.controls) if u in held]
         parameters = [stack.twins[0] for stack in self.controls if stack.is_parameter]
         self.footprints = self.conditions.footprints + [
             ufl.inner(p, p) * ufl.dx(mesh) for p in parameters if p in set(read)
@@ -98,6 +106,9 @@ class Unknowns:
             return None
         test = ufl.TestFunction(self.states.functions[k].function_space)
         return self.lifter.form(name, ufl.replace(form, {form.arguments()[0]: test}))
+
+    def constraints(self, step: Step | None = None) -> Constraints:
+        return placed(self._constraints, self.lifter, self.states, self._given, step)
 
     def system(
         self,

@@ -14,6 +14,7 @@ from fetiocp.meshes.placement import Placement, placement_of
 from fetiocp.objectives.series import Series
 from fetiocp.parallel import Indices
 from fetiocp.problems.formulation import Stored
+from fetiocp.problems.multipliers import Multiplier
 from fetiocp.results.parameters import UNNAMED, is_parameter
 
 type Given = Stored | Sequence[Stored]  # one field, or a list of them
@@ -24,7 +25,7 @@ class Field:
     """A scalar, vector or tensor field: one function, or several on disjoint submeshes.
 
     Attributes:
-        role: "state", "control" or "adjoint".
+        role: "state", "control", "adjoint" or "constraint".
         name, title: What its array and its panel are called.
         functions: By their places in the result's list.
         facets: The whole mesh's local facets to which it is confined, if any.
@@ -100,6 +101,22 @@ def named_fields(
         adjoints = _at(step, adjoint, chosen)
         fields += [_joined("adjoint", adjoints, group, state_names, count) for group in groups]
     return [part for field in fields for part in _parts(field, ": part ")]
+
+
+def multiplier_fields(multipliers: Sequence[Multiplier], step: int, signs: bool) -> list[Field]:
+    """Those of the pointwise limits, or their `signs`, which show where the limits are active."""
+    fields = []
+    for k, each in enumerate(multipliers):
+        if not isinstance(each, Function | Series):
+            continue
+        function, name = each[step] if isinstance(each, Series) else each, f"constraints[{k}]"
+        if signs:
+            function = function.copy()
+            function.x.array[:] = np.sign(function.x.array)
+        title = f"{name} is active" if signs else f"multiplier of {name}"
+        varies = isinstance(each, Series)
+        fields.append(Field("constraint", f"multiplier[{k}]", title, {k: function}, varies=varies))
+    return fields
 
 
 def highest_degree(fields: Sequence[Field]) -> int:

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 type History = Sequence[Mapping[str, float]]
 
-ERRORS = ("optimality", "residual", "gradient", "jump")  # these come first, on a log scale
+# These come first, on a log scale.
+ERRORS = ("optimality", "violation", "residual", "gradient", "jump")
 COUNTS = ("inner_iterations", "active", "faults")
 TITLES = {
     "active": "size of the active set",
@@ -29,6 +30,7 @@ TITLES = {
     "jump": "jump across the interface",
     "multiplier": "norm of the multiplier",
     "step": "step length",
+    "violation": "violation of the limits",
 }
 
 
@@ -78,6 +80,8 @@ def _draw(history: History, title: str, against: str, display: Display) -> None:
 
 
 def _draw_quantity(axes: "Axes", key: str, iterations: Array, values: Array) -> None:
+    if key == "violation":  # which is often zero
+        values = np.maximum(values, np.finfo(float).eps)
     axes.plot(iterations, values, marker="o", markersize=4 if len(values) < 60 else 0)
     if key in COUNTS:
         axes.update_datalim([(iterations[0], 0)])

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 PATIENCE = 2.0  # seconds for which a solve stays silent, unless progress was asked for
 LOG_INTERVAL = 5.0
 LIVE_INTERVAL = 0.1
-MAIN_FIGURES = ("cost", "optimality", "residual", "gradient", "jump")
+MAIN_FIGURES = ("cost", "optimality", "violation", "residual", "gradient", "jump")
 
 
 class Progress:

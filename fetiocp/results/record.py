@@ -50,6 +50,13 @@ class Record:
         """Another method takes over."""
         self._earlier = len(self.history)
 
+    def nested(self, forward: Callable[[Latest, dict[str, float]], None]) -> "Record":
+        """For a solve within this one. It shares the clock, and hands its rows to `forward`."""
+        inner = Record()
+        inner.stopwatch = self.stopwatch
+        inner.watch(lambda latest: forward(latest, inner.history[-1]))
+        return inner
+
     def say(self, message: str) -> None:
         """Print a line on standard error, however short the solve, unless progress is False."""
         if self._progress is not None:

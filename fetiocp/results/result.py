@@ -15,13 +15,14 @@ from fetiocp.errors import InputError
 from fetiocp.meshes import Domain
 from fetiocp.parallel import Array, Indices
 from fetiocp.problems.formulation import Stored
+from fetiocp.problems.multipliers import Multiplier
 from fetiocp.problems.sensors import Readings
 from fetiocp.rendering.display import PathLike
 from fetiocp.rendering.picture import Slice
 from fetiocp.results import summary
 from fetiocp.results.animation import animate_fields
 from fetiocp.results.charts import charts_of
-from fetiocp.results.fields import Field, Given, listed, named_fields
+from fetiocp.results.fields import Field, Given, listed, multiplier_fields, named_fields
 from fetiocp.results.grid import to_grid
 from fetiocp.results.history import plot_history
 from fetiocp.results.parameters import Entry, Parameter, entries_of
@@ -57,6 +58,9 @@ class Result:
         flux, multiplier: After `AugmentedLagrangian`, `Function`s on the interface's facets.
         readings: For each set of `Sensors`, its `points`, `times`, `measured` values and `sigma`,
             the `predicted` values, and their `misfit`.
+        constraint_multipliers: For each `Constraint`, the cost saved per unit by which its limit
+            rises: a number, or a `Function` with the value for each point. In a transient problem
+            a limit that holds always has one for each step.
         standard_errors: Laid out as `control` is, with the shape of each `Constant` and None for a
             `Function`. They take J as a negative log-likelihood. A value at a bound has NaN, and
             one that the data do not determine has infinity.
@@ -83,6 +87,7 @@ class Result:
     flux: Function | None = None
     multiplier: Function | None = None
     readings: list[Readings] = field(default_factory=list)
+    constraint_multipliers: list[Multiplier] = field(default_factory=list)
     standard_errors: Any = None
     correlations: Array | None = None
 
@@ -111,6 +116,7 @@ class Result:
         if "total" in self.timings:
             heading += f", {self.timings['total']:.3g} s"
         rows += summary.rows_of_parameters(parameters_of(self), self.correlations)
+        rows += summary.rows_of_limits(self.history, self.constraint_multipliers)
         return heading, [*rows, *summary.rows_of_readings(self.readings)]
 
     def save(self, path: PathLike) -> None:
@@ -135,7 +141,8 @@ class Result:
         """Show state, control and adjoint side by side. Collective.
 
         States of one shape on disjoint submeshes share a panel. Sensors are marked on the states
-        that they read. Their readings and the `Constant`s among the controls get charts.
+        that they read. Their readings and the `Constant`s among the controls get charts. A limit
+        at points gets a panel: 1 where its upper side is active, and -1 where its lower one is.
 
         Args:
             path: The image file to write. Without it the picture shows inline in Jupyter, or in
@@ -154,7 +161,7 @@ class Result:
         Returns:
             The file written, or None if the picture was shown.
         """
-        tags, shown = self._overlay(subdomains), self._fields(step, states)
+        tags, shown = self._overlay(subdomains), self._fields(step, states, drawn=True)
         time = None if self.times is None else self.times[step]
         count = len(self.state) if isinstance(self.state, list | tuple) else None
         return plot_fields(
@@ -199,7 +206,7 @@ class Result:
         tags, chosen = self._overlay(subdomains), self._chosen(states)
         return animate_fields(
             self.domain.mesh,
-            lambda step: self._fields(step, chosen),
+            lambda step: self._fields(step, chosen, drawn=True),
             self.times,
             path,
             frames=frames,
@@ -232,7 +239,9 @@ class Result:
         """Show `history` against one of its keys. Collective. `path` is as in `plot`."""
         return plot_history(self.domain.mesh.comm, self.history, self.method, path, against)
 
-    def _fields(self, step: int, states: int | Iterable[int] | None = None) -> list[Field]:
+    def _fields(
+        self, step: int, states: int | Iterable[int] | None = None, drawn: bool = False
+    ) -> list[Field]:
         steps = 1 if self.times is None else len(self.times)
         if not isinstance(step, Integral) or not -steps <= step < steps:
             if self.times is None:
@@ -249,7 +258,7 @@ class Result:
             control_facets=self.control_facets,
             step=step,
             chosen=self._chosen(states),
-        )
+        ) + multiplier_fields(self.constraint_multipliers, step, signs=drawn)
 
     def _chosen(self, states: int | Iterable[int] | None) -> list[int]:
         count = len(listed(self.state))

@@ -1,10 +1,11 @@
 """A result in a few lines. Nothing here is collective, so one rank may print it."""
 
 import html
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from fetiocp.problems.multipliers import Multiplier
 from fetiocp.problems.sensors import Readings
 from fetiocp.results.parameters import Entry
 
@@ -41,6 +42,15 @@ def rows_of_readings(sets: Sequence[Readings]) -> Iterator[tuple[str, str]]:
         return f"{text}, missed by {rms:.3g} sigma (root mean square) and at most {worst:.3g}"
 
     return _capped("readings", list(map(line, sets)))
+
+
+def rows_of_limits(
+    history: Sequence[Mapping[str, float]], multipliers: Sequence[Multiplier]
+) -> Iterator[tuple[str, str]]:
+    if multipliers and history and "violation" in history[-1]:
+        yield "violation", f"{history[-1]['violation']:.1e}"
+    numbers = {k: each for k, each in enumerate(multipliers) if isinstance(each, float)}
+    yield from _capped("multipliers", [f"constraints[{k}]: {m:.6g}" for k, m in numbers.items()])
 
 
 def as_text(summary: Summary) -> str:

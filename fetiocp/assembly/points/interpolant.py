@@ -165,15 +165,20 @@ def _sources(states: Stack, part: Part, wanted: Mask) -> tuple[Indices, Indices,
     )
     dofs = dofs_in(part.space(states), cells)
     row, place = np.nonzero(scatter.spread(wanted[states.parts[part.state]])[dofs])
-    priorities = priorities_of(mesh, cells[row])
-    best = best_of(dofs[row, place], np.zeros(len(row)), priorities)
-    row, place, winning = row[best], place[best], np.ones(len(best), bool)
-    for score in (priorities[best], np.full(len(best), float(comm.rank))):
-        local = np.full(scatter.copies, -np.inf)
-        local[dofs[row, place][winning]] = score[winning]
-        winning &= score == scatter.share(local, MPI.MAX, -np.inf)[dofs[row, place]]
-    row, place = row[winning], place[winning]
+    chosen = one_for_each(scatter, dofs[row, place], priorities_of(mesh, cells[row]))
+    row, place = row[chosen], place[chosen]
     return cells[row], place, states.numbers[part.state][dofs[row, place]]
+
+
+def one_for_each(scatter: Scatter, dofs: Indices, priorities: Array) -> Indices:
+    """Among all ranks' entries with the same dof, the highest. It gives this rank's positions."""
+    best = best_of(dofs, np.zeros(len(dofs)), priorities)
+    dofs, winning = dofs[best], np.ones(len(best), bool)
+    for score in (priorities[best], np.full(len(best), float(scatter.comm.rank))):
+        local = np.full(scatter.copies, -np.inf)
+        local[dofs[winning]] = score[winning]
+        winning &= score == scatter.share(local, MPI.MAX, -np.inf)[dofs]
+    return best[winning]
 
 
 def _weights(V: fem.FunctionSpace, cells: Indices, places: Indices) -> tuple[sp.csr_array, Spots]:

@@ -33,6 +33,8 @@ def built(
     if not isinstance(written, Problem):
         raise InputError(f"build returned a {type(written).__name__}. It must return a Problem.")
     problem = cast(Stationary, formulation_of(written, "solve_adaptive"))
+    if problem.constraints:
+        raise InputError("solve_adaptive does not take constraints. Use solve, on a fixed mesh.")
     if problem.system.mesh is not domain.mesh:
         raise InputError(
             "build returned a problem on some other mesh than the one it was given. "

@@ -1,7 +1,8 @@
 """The fields in a stored result: what they are called, where they live, and their elements."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -10,13 +11,14 @@ from fetiocp.meshes.placement import Placement
 from fetiocp.objectives.series import Series
 from fetiocp.parallel import Array
 from fetiocp.problems.formulation import Stored
+from fetiocp.problems.multipliers import Multiplier
 from fetiocp.results.fields import Given, listed, placement_in
 from fetiocp.results.parameters import as_field, as_parameter, is_parameter
 from fetiocp.results.storage.cells import CellTables
 from fetiocp.results.storage.elements import describe, rebuild
 from fetiocp.results.storage.folder import Content
 from fetiocp.results.storage.manifest import LENGTHS, ON_INTERFACE, field_names, home
-from fetiocp.results.storage.plain import Json
+from fetiocp.results.storage.plain import Json, decoded, encoded
 from fetiocp.results.storage.submeshes import read_submesh
 from fetiocp.results.storage.values import read_field
 
@@ -31,7 +33,13 @@ class Catalogue:
         entries: What the manifest says of all this.
     """
 
-    def __init__(self, root: Mesh, given: Mapping[str, Given | None], times: Array | None) -> None:
+    def __init__(
+        self,
+        root: Mesh,
+        given: Mapping[str, Given | None],
+        multipliers: Sequence[Multiplier],
+        times: Array | None,
+    ) -> None:
         lengths = {role: _length(fields) for role, fields in given.items()}
         if given["adjoint"] is not None and lengths["adjoint"] != lengths["state"]:
             raise InputError("The states and adjoints do not pair up. Give an adjoint for each.")
@@ -41,6 +49,10 @@ class Catalogue:
                 self.fields.update(zip(field_names(role, lengths[role]), listed(fields)))
         parameters = [name for name, field in self.fields.items() if is_parameter(field)]
         self.fields |= {name: as_field(root, self.fields[name]) for name in parameters}
+        numbers = [None if isinstance(m, fem.Function | Series) else m for m in multipliers]
+        self.fields |= {
+            f"constraint-{k}": multipliers[k] for k, n in enumerate(numbers) if n is None
+        }
         self.meshes = {"mesh": root}
         self.submeshes: list[Placement] = []
         described = {name: self._enter(name, field, times) for name, field in self.fields.items()}
@@ -49,6 +61,7 @@ class Catalogue:
             "states": lengths["state"],
             "controls": lengths["control"],
             "parameters": parameters,
+            "constraints": encoded(numbers, "constraint_multipliers"),
             "submeshes": [{"name": s.name, "of_facets": s.of_facets} for s in self.submeshes],
         }
 
@@ -92,7 +105,16 @@ def read_fields(content: Content, tables: Mapping[str, CellTables]) -> dict[str,
     for role, length in LENGTHS.items():
         if manifest[length] is not None and f"{role}-0" in fields:
             fields[role] = [fields.pop(name) for name in field_names(role, manifest[length])]
+    fields["constraint_multipliers"] = multipliers_in(manifest, lambda _, name: fields.pop(name))
     return fields
+
+
+def multipliers_in(manifest: Json, field: Callable[[int, str], Stored]) -> list[Multiplier]:
+    """`field` gives those that are no numbers, by their place and their name."""
+    return [
+        field(k, f"constraint-{k}") if entry is None else np.array(entry, float)[()]
+        for k, entry in enumerate(decoded(manifest["constraints"]))
+    ]
 
 
 def _length(fields: Given | None) -> int | None:

@@ -6,13 +6,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fetiocp.assembly.constraints.pointwise import Pointwise
+from fetiocp.assembly.constraints.terms import Constraints
 from fetiocp.errors import InputError
 from fetiocp.meshes import domain_of
 from fetiocp.parallel import Array, on_root
 from fetiocp.problems.formulation import Formulation, Iterate, Stored
 from fetiocp.problems.identity import difference, identity
+from fetiocp.problems.multipliers import taken
 from fetiocp.rendering.display import PathLike
 from fetiocp.results.fields import Given, placement_in
+from fetiocp.results.storage.catalogue import multipliers_in
 from fetiocp.results.storage.cells import CellTables
 from fetiocp.results.storage.folder import Content, Format, damaged, folder_at
 from fetiocp.results.storage.layout import Parts, read_history, read_result, verified, write_result
@@ -58,6 +62,7 @@ class Checkpoint:
             control=list(iterate.control),
             adjoint=_bare(iterate.adjoint),
             times=iterate.times,
+            constraint_multipliers=iterate.multipliers,
             history=self.continued(history),
             scalars={"identity": self._identity, "extras": extras, "mesh": fingerprint},
         )
@@ -77,7 +82,7 @@ class Checkpoint:
             stored, cells = decoded(content.manifest["scalars"]), CellTables(problem.system.mesh)
             self._check(stored["identity"], same_mesh=stored["mesh"] == cells.fingerprint())
             self.earlier = read_history(content)
-            fields = content.manifest["fields"].values()
+            fields = [f for n, f in content.manifest["fields"].items() if "constraint" not in n]
             stored_steps = [field["steps"] for field in fields if field["steps"] is not None]
             if stored_steps != ([] if steps is None else [steps] * problem.traits.varying):
                 raise damaged(content.path.parent, "its time steps are not those of the problem")
@@ -88,7 +93,20 @@ class Checkpoint:
                 iterate = Iterate(states, adjoints, controls)
             else:
                 iterate = Iterate([], [], controls, np.array(content.manifest["times"], float))
+            if content.manifest["constraints"]:
+                self._restore_multipliers(content, problem.system.constraints, cells)
         problem.resume(iterate)
+
+    def _restore_multipliers(
+        self, content: Content, constraints: Constraints, cells: CellTables
+    ) -> None:
+        def field(k: int, name: str) -> Stored:
+            quantity = constraints.items[k].quantity
+            assert isinstance(quantity, Pointwise)
+            return read_field(content, name, quantity.space, cells)
+
+        stored = multipliers_in(content.manifest, field)
+        constraints.first_multipliers = np.hstack(list(map(taken, constraints.items, stored)))
 
     def load(self) -> dict[str, object]:
         """The stored mesh and fields, for a run that changes its mesh."""

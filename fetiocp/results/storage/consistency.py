@@ -41,6 +41,10 @@ def check_files(content: Content, form: Format) -> None:
         optional = lacking and not found  # as after a simulation, and in some checkpoints
         complete = length in (None, len(found)) and found == set(field_names(role, length))
         require(optional or complete, entry)
+    pointwise = {
+        f"constraint-{k}" for k, each in enumerate(manifest["constraints"]) if each is None
+    }
+    require(pointwise == {name for name in fields if name.startswith("constraint")}, "constraints")
     require(all("real" in fields[name]["element"] for name in manifest["parameters"]), "parameters")
     used = {field["submesh"] for name, field in fields.items() if home(name) == "mesh"} - {None}
     require(used == set(range(len(manifest["submeshes"]))), "submeshes")

@@ -13,6 +13,7 @@ from dolfinx.mesh import MeshTags
 
 from fetiocp.meshes import Domain
 from fetiocp.parallel import Array, Indices
+from fetiocp.problems.multipliers import Multiplier
 from fetiocp.problems.sensors import Readings
 from fetiocp.rendering.display import PathLike
 from fetiocp.results.fields import Field, Given
@@ -56,6 +57,7 @@ class Parts:
     subdomains: MeshTags | None = None
     control_facets: Sequence[Indices | None] = ()
     readings: Sequence[Readings] = ()
+    constraint_multipliers: Sequence[Multiplier] = ()
 
     @classmethod
     def of(cls, result: object, names: Collection[str]) -> "Parts":
@@ -74,7 +76,7 @@ def write_result(
     """Store the `parts` of a result. `fields_at(step)` is what ParaView shows. Collective."""
     domain, mesh = parts.domain, parts.domain.mesh
     given = {role: getattr(parts, role) for role in (*LENGTHS, *ON_INTERFACE)}
-    catalogue = Catalogue(mesh, given, parts.times)
+    catalogue = Catalogue(mesh, given, parts.constraint_multipliers, parts.times)
     tags = _present(
         cell_tags=domain.cell_tags, facet_tags=domain.facet_tags, subdomains=parts.subdomains
     )

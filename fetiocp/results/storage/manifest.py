@@ -84,6 +84,11 @@ def _size(value: object) -> bool:
     return isinstance(value, int | float) and _real(value) and not value < 0
 
 
+def _multiplier(value: object) -> bool:
+    """None stands for a field."""
+    return value is None or _real(value) or not fault(value, [_real], "")
+
+
 def _element(value: object) -> bool:
     if isinstance(value, dict) and "mixed" in value:
         return bool(value["mixed"]) and not fault(value["mixed"], [_element], "mixed")
@@ -113,7 +118,7 @@ _STRUCTURE: Rule = {
     "groups": {"cells": _GROUPS, "facets": _GROUPS},
     "tags": Each("cell_tags|facet_tags|subdomains", _text),
     "fields": Each(
-        "flux|multiplier|(state|adjoint|control)(-[0-9]+)?",
+        "flux|multiplier|(state|adjoint|control|constraint)(-[0-9]+)?",
         {"name": _text, "element": _element, "steps": Nullable(_whole(1))},
     ),
     "controls": Nullable(_whole(0)),
@@ -127,8 +132,9 @@ _ADDED_IN_2: Rule = {
     "fields": Each(".*", {"submesh": Nullable(_whole(0))}),
     "parameters": [_text],
     "readings": [{"timed": _flag, "states": [_whole(0)]}],
+    "constraints": [_multiplier],
 }
-_OPTIONAL_IN_2: dict[str, Json] = {"parameters": [], "readings": []}
+_OPTIONAL_IN_2: dict[str, Json] = {"parameters": [], "readings": [], "constraints": []}
 _SCALARS: dict[str, Rule] = {
     "result": {
         "cost": _real,
@@ -168,7 +174,7 @@ def in_oldest_version(manifest: dict[str, Json]) -> dict[str, Json]:
     fields = manifest["fields"]
     has_constants = any("real" in field["element"] for field in fields.values())
     is_fit = has_constants or manifest["readings"] or ("state" in fields) > ("adjoint" in fields)
-    if manifest["states"] is not None or manifest["submeshes"] or is_fit:
+    if manifest["states"] is not None or manifest["submeshes"] or manifest["constraints"] or is_fit:
         return manifest | {"version": 2}
     fields = {name: _without(field, "submesh") for name, field in fields.items()}
     return _without(manifest, "states", "submeshes", *_OPTIONAL_IN_2) | {

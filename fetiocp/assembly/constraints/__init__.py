@@ -1,0 +1,1 @@
+"""Limits on the state and on integrals, as terms of the Lagrangian."""
