@@ -165,6 +165,10 @@ def fits():
     script("fits.py")
 
 
+def limits():
+    script("limits.py")
+
+
 def small():
     def seconds(*arguments):
         start = time.perf_counter()
@@ -208,7 +212,20 @@ def bddc():
 
 
 def main():
-    every = everyday, transient, fits, plane, solid, growth, ranks, robustness, small, adjoint, bddc
+    every = (
+        everyday,
+        transient,
+        fits,
+        limits,
+        plane,
+        solid,
+        growth,
+        ranks,
+        robustness,
+        small,
+        adjoint,
+        bddc,
+    )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=list(parts), help="by default, all")

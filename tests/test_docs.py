@@ -78,6 +78,12 @@ def test_the_tutorial_on_fitting(tmp_path):
     assert imread(tmp_path / "rod.png")[..., :3].std() > 0.05
 
 
+def test_the_program_with_constraints(tmp_path):
+    output = output_of(ROOT / "docs/constraints.md", tmp_path)
+    assert printed("peak", output) == pytest.approx(0.5, rel=1e-8)
+    assert printed("price", output) > 0
+
+
 def test_the_program_on_submeshes(tmp_path):
     page = ROOT / "docs/submeshes.md"
     shutil.copy(ROOT / "meshes/soft_arm.msh", tmp_path)
