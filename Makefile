@@ -3,7 +3,7 @@
 #   make demo DEMO=square RANKS=2
 #   make test ARGS="-k plot"
 #   make test WORKERS=0               all in one process
-#   make soak                         1,000 random problems against a dense oracle, and the demos on two ranks
+#   make soak                         1,000 random problems against a dense oracle, and more on several ranks
 #   make soak ARGS="--seeds 0-99 --methods default FETIDP --ranks 2"
 #   make bench ARGS=--help
 
@@ -24,7 +24,7 @@ test: setup
 
 soak: setup
 	$(BIN)/python -m tests.soak $(ARGS)
-	$(if $(ARGS),,DEMO_RANKS=2 $(BIN)/python -m pytest tests/test_demos.py)
+	$(if $(ARGS),,SOAK=1 $(BIN)/python -m pytest tests/test_demos.py tests/test_mpi.py)
 
 lint: setup
 	$(BIN)/ruff check .

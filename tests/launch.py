@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+SOAK = "SOAK" in os.environ  # `make soak` runs more on several ranks than `make test` has time for
+
 # MPICH spins while it waits. This makes a waiting rank sleep, and leave its core to a busy one.
 YIELD = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",

@@ -1,7 +1,6 @@
 """Runs each demo as a user would, and checks what it prints and draws."""
 
 import math
-import os
 import re
 import sys
 
@@ -10,11 +9,9 @@ from fetiocp import cli
 
 import numpy as np
 import pytest
-from launch import run
+from launch import SOAK, run
 from matplotlib.image import imread
 from PIL import Image
-
-RANKS = int(os.environ.get("DEMO_RANKS", 1))  # test_mpi.py runs a few on two, and `make soak` all
 
 # The optimal cost of each demo, from another method than the demo's.
 COSTS = {
@@ -64,7 +61,7 @@ def check(name, output, folder):
     assert drawn(folder / f"{name}.png")
 
 
-def output_of(name, folder, ranks=RANKS):
+def output_of(name, folder, ranks=2 if SOAK else 1):
     return run([sys.executable, "-m", "fetiocp", "demo", name, "--output", folder], ranks=ranks)
 
 
