@@ -1,7 +1,7 @@
 """Prepares the user's forms so that their derivatives are exact and can share one mesh."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -110,6 +110,13 @@ def added(*forms: ufl.Form | None) -> Any:
 
 def depends_on(form: Reader | None, items: Sequence[fem.Function | fem.Constant]) -> bool:
     return form is not None and not set(items).isdisjoint([*form.coefficients(), *form.constants()])
+
+
+def is_polynomial(
+    form: ufl.Form | None, derivatives: Iterable[Reader], fields: list[fem.Function]
+) -> bool:
+    """Whether it is one in the fields, of the degree that these are its `derivatives` of."""
+    return not has_kinks(form, fields) and not any(depends_on(each, fields) for each in derivatives)
 
 
 def has_kinks(form: ufl.Form | None, fields: list[fem.Function]) -> bool:

@@ -12,7 +12,7 @@ from fetiocp.assembly.constraints.terms import Constraints
 from fetiocp.assembly.continuity import Link
 from fetiocp.assembly.derivatives import Derivative, compile_together
 from fetiocp.assembly.fields import Stack
-from fetiocp.assembly.integrals import added, depends_on, has_kinks, prepared
+from fetiocp.assembly.integrals import added, depends_on, has_kinks, is_polynomial, prepared
 from fetiocp.assembly.support import mass_of, reach_of
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, CONTROL, STATE
@@ -102,9 +102,7 @@ class Lagrangian:
         self.linear_state = not (
             depends_on(second[ADJOINT, STATE], states) or has_kinks(added(*self.F), states)
         )
-        self.quadratic = not has_kinks(self.form, self.unknowns) and not any(
-            depends_on(block, self.unknowns) for block in self.hessian.values()
-        )
+        self.quadratic = is_polynomial(self.form, self.hessian.values(), self.unknowns)
 
         self.mass: dict[int, Derivative] = {}
         self.probe: dict[int, Derivative] = {}

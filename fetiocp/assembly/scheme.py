@@ -19,7 +19,7 @@ from fetiocp.assembly.constraints.terms import Constraints
 from fetiocp.assembly.continuity import Link
 from fetiocp.assembly.derivatives import Derivative, compile_together
 from fetiocp.assembly.fields import Stack
-from fetiocp.assembly.integrals import added, depends_on, has_kinks, prepared
+from fetiocp.assembly.integrals import added, depends_on, has_kinks, is_polynomial, prepared
 from fetiocp.assembly.lagrangian import Lagrangian
 from fetiocp.assembly.layout import Layout
 from fetiocp.assembly.observations import ObservedInTime, Placed
@@ -54,9 +54,7 @@ class Final:
         derivatives = [self.cost, *self.gradient.values(), *self.hessian.values()]
         compile_together(fields[STATE].mesh, derivatives)
         twins = [twin for stack in fields.values() for twin in stack.twins]
-        self.quadratic = not has_kinks(form, twins) and not any(
-            depends_on(block, twins) for block in self.hessian.values()
-        )
+        self.quadratic = is_polynomial(form, self.hessian.values(), twins)
 
 
 class Step:

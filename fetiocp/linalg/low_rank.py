@@ -19,7 +19,7 @@ _ROUGH = 1e-4  # the accuracy of Z that serves for the inertia
 
 
 class LowRank:
-    """For the `outer` terms of a matrix. It takes Z from an `earlier` one if it can. Collective."""
+    """For the `outer` terms of a matrix. It starts Z from that of an `earlier` one. Collective."""
 
     def __init__(self, matrix: BlockMatrix, free: Masks, earlier: "LowRank | None") -> None:
         self._matrix, self._free, self._comm = matrix, dict(free), matrix.comm
@@ -27,10 +27,12 @@ class LowRank:
         self._A: list[Fields] = [
             {i: np.where(free[i], a.get(i, 0.0), 0.0) for i in free} for _, a in matrix.outer
         ]
-        self._Z: list[Fields] = []
+        self._Z: list[Fields] = [{}] * len(self._A)
         self._accuracy = np.inf
-        if earlier and not anywhere(self._comm, not self._has_columns_of(earlier)):
-            self._Z, self._accuracy = earlier._Z, earlier._accuracy
+        if earlier and len(earlier._Z) == len(self._Z):
+            self._Z = earlier._Z
+            if not anywhere(self._comm, not self._has_columns_of(earlier)):
+                self._accuracy = earlier._accuracy
 
     def negative(self, solve: Solve) -> int:
         """How many of K's negative eigenvalues the products turn positive."""
@@ -50,7 +52,7 @@ class LowRank:
             moved = np.linalg.solve(capacitance, along / self._weights)
         except np.linalg.LinAlgError:
             raise SingularError("the system with the limited integrals is singular") from None
-        size = np.sqrt(inner(self._comm, rest, {i: scales[i] ** 2 * rest[i] for i in rest}))
+        size = self._size(rest)
         if (allowed := rtol * max(size, np.sqrt(abs(moved @ gram @ moved)))) >= size / 2:
             return _combined({i: 0 * part for i, part in rhs.items()}, moved, Z)
         x = solve(rest, allowed / size)
@@ -59,15 +61,28 @@ class LowRank:
 
     def _capacitance(self, solve: Solve, rtol: float) -> Array:
         if rtol < self._accuracy / 10:
-            self._Z, self._accuracy = [solve(a, rtol) for a in self._A], rtol
+            self._Z = [self._improved(solve, *pair, rtol) for pair in zip(self._A, self._Z)]
+            self._accuracy = rtol
         return np.diag(1 / self._weights) + self._products(self._A, self._Z)
+
+    def _improved(self, solve: Solve, a: Fields, guess: Fields, rtol: float) -> Fields:
+        if guess.keys() == a.keys():
+            z, K = {i: guess[i] * self._free[i] for i in a}, self._matrix.sparse
+            rest = {i: (a[i] - K.row(i, z)) * self._free[i] for i in a}
+            if 0 < 2 * (missed := self._size(rest)) < (size := self._size(a)):
+                return _combined(z, np.ones(1), [solve(rest, min(rtol * size / missed, 0.1))])
+        return solve(a, rtol)
+
+    def _size(self, load: Fields) -> float:
+        scales = self._matrix.derived(equilibration, self._free)
+        return np.sqrt(inner(self._comm, load, {i: scales[i] ** 2 * load[i] for i in load}))
 
     def _products(self, left: list[Fields], right: list[Fields]) -> Array:
         return np.array([[inner(self._comm, a, b) for b in right] for a in left])
 
     def _has_columns_of(self, other: "LowRank") -> bool:
         alike = self._matrix.same_as(other._matrix) and not differ(self._free, other._free)
-        return alike and len(self._A) == len(other._A) and not any(map(differ, self._A, other._A))
+        return alike and not any(map(differ, self._A, other._A))
 
 
 def _combined(x: Fields, factors: Array, columns: list[Fields]) -> Fields:

@@ -51,14 +51,17 @@ class Multigrid(Method[Stationary]):
         self.rtol = positive("rtol", rtol, below=1)
         self.max_iterations = count("max_iterations", max_iterations)
 
-    def run(self, problem: Stationary, record: Record) -> Outcome:
-        system = problem.system
-        if reason := unsuited(system):
+    def objective_of(self, problem: Formulation) -> Reduction:
+        if reason := unsuited(problem.system):
             raise Unsuited(self.name, reason, "Direct()")
-        solvers, solver, factors = problem.workspace(
-            type(self), lambda: _build(system, self._patient)
-        )
-        objective = Reduction(system, solvers)
+        return Reduction(problem.system, self._workspace(problem)[0])
+
+    def _workspace(self, problem: Formulation) -> tuple[Solvers, MultigridSolver, KKTFactors]:
+        return problem.workspace(type(self), lambda: _build(problem.system, self._patient))
+
+    def run(self, problem: Stationary, record: Record) -> Outcome:
+        objective, system = self.objective_of(problem), problem.system
+        _, solver, factors = self._workspace(problem)
         solver.begin()
         parameters, limit = system.lagrangian.parameters, self.max_iterations
         if objective.quadratic and lacks_cost(objective, ignored=parameters):

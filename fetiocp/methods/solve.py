@@ -21,7 +21,7 @@ from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
 from fetiocp.methods.default import in_turn, is_too_large_to_factorize
 from fetiocp.methods.method import Infeasible, Method, NoState, Unsuited
-from fetiocp.methods.multigrid import ReducedByMultigrid
+from fetiocp.methods.multigrid import Multigrid, ReducedByMultigrid
 from fetiocp.methods.reduced import Reduced
 from fetiocp.objectives.state import StateError
 from fetiocp.optimizers.constrained import ConstrainedLoop
@@ -92,7 +92,8 @@ def _constrained(problem: Formulation, method: Method, record: Record) -> Outcom
     def run(rtol: float, inner: Record) -> Outcome:
         return _restarted(problem, method.within(rtol), inner)
 
-    simulator = ReducedByMultigrid() if is_too_large_to_factorize(problem) else Reduced()
+    reduced = ReducedByMultigrid() if is_too_large_to_factorize(problem) else Reduced()
+    simulator = method if isinstance(method, Multigrid) else reduced
     return ConstrainedLoop(problem, run, lambda: simulator.objective_of(problem), record).run()
 
 

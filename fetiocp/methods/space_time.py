@@ -72,7 +72,8 @@ class SpaceTime(Method[Evolution]):
             )
 
         def check_convexity() -> None:
-            if not objective.plainly_convex() and not is_strict_minimum(objective, None, kkt):
+            everywhere = np.ones(len(objective.x), bool)
+            if not (objective.plainly_convex() or is_strict_minimum(objective, everywhere, kkt)):
                 raise Unsuited(self.name, "J may not be convex", "Reduced()")
 
         rtol = self.rtol / 10

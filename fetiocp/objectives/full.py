@@ -51,6 +51,10 @@ class FullSpace(ControlSpace):
     def restore(self, fields: Fields) -> None:
         """Go back to an earlier point without solving."""
 
+    def completed(self, fields: Fields) -> Fields:
+        """The point with the boundary values that its controls give."""
+        return fields
+
     @abstractmethod
     def smooth_cost(self) -> float:
         """At `fields`, without the L1 term."""

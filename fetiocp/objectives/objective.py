@@ -67,6 +67,11 @@ class Objective(ControlSpace):
         finally:
             self.exact = before
 
+    @contextlib.contextmanager
+    def roughly(self) -> Iterator[None]:
+        """For the while, a nonlinear state equation need only be solved to a few digits."""
+        yield
+
     def expect_end(self) -> None:
         """The next evaluations are likely the last, for objectives that then keep more."""
 

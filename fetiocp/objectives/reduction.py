@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -109,8 +110,11 @@ class Reduction(Objective, FullSpace):
         self.fields, self.x = fields, self.packing.join(fields)
         self._settle()
 
+    def completed(self, fields: Fields) -> Fields:
+        return fields | {STATE: self.system.conditions.applied(fields)}
+
     def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
-        self.restore(fields | {STATE: self.system.conditions.applied(fields)})
+        self.restore(self.completed(fields))
         residuals = self._residuals()
         if renew:
             self._matrices.clear()
@@ -132,13 +136,26 @@ class Reduction(Objective, FullSpace):
     def first_point(self) -> Fields:
         """The start, with a state that roughly solves its equation, and so is on its branch."""
         gap = self.system.conditions.applied(self.fields) - self.fields[STATE]
-        if anywhere(self.comm, gap) or anywhere(self.comm, self.system.residual(ADJOINT)):
-            self.solver.loosen(1e-2)
-            try:
+        if anywhere(self.comm, gap) or not self._roughly_solved():
+            with self.roughly():
                 self.move(self.x, persist=False)
-            finally:
-                self.solver.loosen(0.0)
         return self.fields
+
+    @contextlib.contextmanager
+    def roughly(self) -> Iterator[None]:
+        self.solver.loosen(1e-2)
+        try:
+            yield
+        finally:
+            self.solver.loosen(0.0)
+
+    def _roughly_solved(self) -> bool:
+        state, scatter = self.fields[STATE], self.assembler.scatters[STATE]
+        missed = norm(self.comm, self.system.residual(ADJOINT))
+        if not (missed and anywhere(self.comm, state)):
+            return not missed
+        load = scatter.summed(self.assembler.operator() @ scatter.viewed(state))
+        return missed <= 1e-3 * norm(self.comm, load * self.free[STATE])
 
     def linearize_without_adjoint(self) -> None:
         with self.using(exact=False):

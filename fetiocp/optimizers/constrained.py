@@ -11,6 +11,7 @@ The stiffness is kept as an *energy*: what the penalty charges if all values mis
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from fetiocp.optimizers.penalized import Failed, Penalized, Run, Slow
 from fetiocp.optimizers.violation import MET, Yardsticks
 from fetiocp.parallel import Array, anywhere, dot, largest, total
 from fetiocp.problems.formulation import Formulation
+from fetiocp.problems.surveys import magnitudes_of, survey
 from fetiocp.results.record import Record
 
 _STATIONARY = 1e-8  # an optimality above which the round-off of stiff springs is blamed
@@ -45,13 +47,15 @@ class ConstrainedLoop:
         self, problem: Formulation, run: Run, reduced: Callable[[], Objective], record: Record
     ) -> None:
         self._problem, self._reduced, self._comm = problem, reduced, problem.comm
-        self._constraints, self._limits = problem.system.constraints, problem.limits()
+        self._constraints = problem.system.constraints
+        self._limits, self._data_cost = survey(problem)
         self._constraints.impose(None)  # and so forgets what another method has kept
         self._yardsticks = Yardsticks(self._constraints, self._limits)
         self._solves = Penalized(problem, run, record, self._yardsticks)
         self._is_linear = problem.traits.quadratic and self._constraints.affine
         self._is_many = self._yardsticks.count > _FEW
-        self._data_cost = problem.data_cost()
+        # Then a tight solve costs little more than a loose one, and saves a round.
+        self._is_plain = self._is_linear and not (self._is_many or problem.traits.limited)
         self._is_near = False  # whether the multipliers are about right
 
     def run(self) -> Outcome:
@@ -70,34 +74,43 @@ class ConstrainedLoop:
         if not (problem.traits.quadratic and resumed is None and self._solved_without_limits()):
             self._survey()
         elif not self._is_many:  # no set of points can creep, so stiff springs only save rounds
-            self._energy = 1e6 if self._is_linear else 1e3
+            self._energy = 1e6 if self._is_plain else 1e7 if self._is_linear else 1e3
         self._energy *= max(abs(solves.cost), 1e-6 * self._data_cost) or 1.0
         self._sizes = self._yardsticks.sizes
 
     def _survey(self) -> None:
         """At the start the values may be round-off, so it also looks one step of descent ahead."""
-        constraints, problem, solves = self._constraints, self._problem, self._solves
+        constraints, solves = self._constraints, self._solves
         constraints.impose(Springs.slack(constraints.size))
         magnitudes, solves.outcome = np.zeros(constraints.size), Outcome(np.inf)
         with contextlib.suppress(SingularState, ConvergenceError):  # a method may need no state
             objective = self._reduced()
-            objective.move(objective.x)
-            gradient, solves.cost = objective.gradient(), problem.keep()()
-            magnitudes, values, start = problem.magnitudes(), constraints.values, problem.snapshot()
-            with contextlib.suppress(*NO_STATE):
-                objective.move(_descended(objective, gradient), persist=False)
-                objective.gradient()
-                if (cost := problem.keep()()) < solves.cost:
-                    magnitudes = np.fmax(magnitudes, problem.magnitudes())
-                    solves.cost = solves.cost or cost
-            problem.restore(start)
-            constraints.settle(values)
+            with objective.roughly():
+                magnitudes = self._looked_ahead(objective)
         self._yardsticks.fit(constraints.values, magnitudes)
+
+    def _looked_ahead(self, objective: Objective) -> Array:
+        """The values' magnitudes, here or after that step. It ends where it began."""
+        problem, solves = self._problem, self._solves
+        objective.move(objective.x)
+        gradient, solves.cost = objective.gradient(), problem.keep()()
+        magnitudes = magnitudes_of(problem)
+        values, start = self._constraints.values, problem.snapshot()
+        with contextlib.suppress(*NO_STATE):
+            objective.move(_descended(objective, gradient), persist=False)
+            objective.gradient()
+            if (cost := problem.keep()()) < solves.cost:
+                magnitudes = np.fmax(magnitudes, magnitudes_of(problem))
+                solves.cost = solves.cost or cost
+        problem.restore(start)
+        self._constraints.settle(values)
+        return magnitudes
 
     def _solved_without_limits(self) -> bool:
         constraints, start = self._constraints, self._problem.snapshot()
         try:
-            self._solves.minimize(Springs.slack(constraints.size), _LOOSE if self._is_many else 0.0)
+            rtol = 0.0 if self._is_plain else _LOOSE
+            self._solves.minimize(Springs.slack(constraints.size), rtol)
         except (Failed, *_NO_MINIMUM):
             self._problem.restore(start)
             return False
@@ -149,12 +162,15 @@ class ConstrainedLoop:
         """Minimize, and update the multipliers. If `roughly`, the active set need not settle."""
         solves, optimality = self._solves, self._solves.outcome.optimality
         self._is_near |= max(error, optimality) < 1e-2
-        may_be_last = error < 1e-6 and optimality < 10 * _LOOSE
-        may_be_last |= self._is_linear and not self._is_many
+        movable = not (self._is_linear or self._is_many)
+        movable &= self._is_near or not self._multipliers.any()
+        nearly = error < (1e-6 if self._is_many else _LOOSE) and optimality < 10 * _LOOSE
+        may_be_last = nearly or movable or self._is_plain
         rtol = 0.0 if may_be_last else min(_LOOSE, 1e-2 * max(error, optimality))
-        walls = Walls(*self._limits, self._multipliers, self._stiffness(self._energy))
+        walls = Walls(*self._limits, self._multipliers, self._stiffness(self._energy), movable)
         if not (self._is_linear and self._solved_by_springs(walls, rtol, roughly and rtol > 0)):
             solves.minimize(walls, rtol, self._multipliers if self._is_near else None)
+            walls = cast(Walls, self._constraints.penalty)
         self._multipliers = walls(self._constraints.values).multipliers
         solves.is_exact &= not self._strayed(walls)
         self._log()
@@ -211,7 +227,7 @@ class ConstrainedLoop:
         solves.is_exact, self._is_near = False, True
 
     def _log(self) -> None:
-        self._yardsticks.fit(self._constraints.values, self._problem.magnitudes())
+        self._yardsticks.fit(self._constraints.values, magnitudes_of(self._problem))
         self._solves.log()
 
     def _stiffness(self, energy: float) -> Array:

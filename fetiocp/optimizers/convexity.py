@@ -62,18 +62,12 @@ def require_convexity(objective: Objective) -> None:
         raise found
 
 
-def is_strict_minimum(objective: FullSpace, gradient: Array | None, kkt: KKT) -> bool:
-    """Whether a stationary point is one, by the factors of the last step to it. If in doubt, no.
+def is_strict_minimum(objective: FullSpace, free: Mask, kkt: KKT) -> bool:
+    """Whether a stationary point is one, by factors in the `free` controls. If in doubt, no.
 
     An inertia that is only a torn or a coarse system's shows where the curvature is far below
     zero. Where it is a little below, the inverse of the Hessian has a large negative eigenvalue.
-    Without a `gradient`, no bound counts.
     """
-    free = np.ones(len(objective.x), bool)
-    if gradient is not None:
-        free = objective.nonsmooth.smooth_at(objective.x)
-        if anywhere(objective.comm, unpressed(objective, gradient)):
-            return False
     if not kkt.convex:
         return False
     if kkt.surely_convex or objective.plainly_convex():

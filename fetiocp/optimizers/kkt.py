@@ -52,7 +52,7 @@ class KKTFactors:
 
     def renew(self, matrix: BlockMatrix, free: Masks) -> None:
         earlier = self.condensed if self._factorized else None
-        self._factorized, self.excess, self.low_rank = None, -1, None
+        self._factorized, self.excess = None, -1
         self.condensed: Condensation = Condensation(matrix, free, self._cellwise, earlier)
         del earlier
         self.backend.factorize(self.condensed.matrix, self.condensed.free)

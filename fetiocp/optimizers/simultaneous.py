@@ -17,9 +17,10 @@ from fetiocp.linalg.krylov import KrylovError
 from fetiocp.objectives.continuation import NO_STATE
 from fetiocp.objectives.full import FullSpace
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
-from fetiocp.optimizers.convexity import is_strict_minimum
+from fetiocp.optimizers.convexity import is_strict_minimum, unpressed
 from fetiocp.optimizers.kkt import KKT
 from fetiocp.optimizers.models import KKTModel
+from fetiocp.optimizers.moving_walls import MovingWalls
 from fetiocp.optimizers.outcome import Log, round_off_limit
 from fetiocp.parallel import dot, norm
 
@@ -47,20 +48,25 @@ class Simultaneous:
 
     def run(self, rtol: float, limit: int) -> bool:
         """Whether it ends at a minimum. If not, a feasible method can go on from where it ends."""
-        objective, start = self.objective, self.objective.fields
-        try:
-            gradient = objective.packing.join(self._iterate(rtol, limit))
-            inactive = objective.packing.split(objective.nonsmooth.smooth_at(objective.x))
-            self.kkt.factorize(objective.matrix, objective.free | inactive)  # mostly done already
-            return is_strict_minimum(objective, gradient, self.kkt)
-        except _FAILURES:
-            objective.restore(start)
-            return False
+        objective, start, walls = self.objective, self.objective.fields, MovingWalls(self.objective)
+        with contextlib.suppress(*_FAILURES):
+            gradient = objective.packing.join(self._iterate(rtol, limit, walls))
+            free = objective.nonsmooth.smooth_at(objective.x) | unpressed(objective, gradient)
+            masks = objective.free | objective.packing.split(free)
+            self.kkt.factorize(objective.matrix, masks)  # mostly done already
+            if is_strict_minimum(objective, free, self.kkt):
+                return True
+            start = objective.fields
+        walls.undo()
+        objective.restore(start)
+        return False
 
-    def _iterate(self, rtol: float, limit: int) -> Fields:
+    def _iterate(self, rtol: float, limit: int, walls: MovingWalls) -> Fields:
         """Return the residuals at the end. Steps with a kept Hessian share a row of the history."""
         objective, drift, counted = self.objective, 0.0, self.kkt.iterations
-        residuals, self.error = objective.evaluate(objective.first_point(), renew=True)
+        x = objective.first_point()
+        walls.begin()
+        residuals, self.error = objective.evaluate(x, renew=True)
         changes: list[float] = []
         worst, stalled = self.error, False  # `worst` has the error in the cost too
         while worst > rtol and not stalled:
@@ -72,6 +78,7 @@ class Simultaneous:
             drift += changes[-1]
             renew = drift > _KEEP or not exact or not (fresh or changes[-1] < changes[-2] / 10)
             del residuals
+            walls.follow(x)
             residuals, self.error = objective.evaluate(x, renew)
             cost = objective.smooth_cost() + objective.nonsmooth.cost(objective.x)
             worst = max(self.error, min(objective.cost_error(residuals, cost), 100 * self.error))

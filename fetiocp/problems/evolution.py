@@ -120,17 +120,17 @@ class Evolution(Formulation):
             return np.nan, Iterate(nothing, nothing, self._controls(controls))
         return course.cost, self._reached(controls, course)
 
-    def _boundary_values(self) -> Iterator[int]:
+    def boundary_values(self) -> Iterator[int]:
         for k in range(self.scheme.steps):
             self.scheme.clock.set(k)
             if self.scheme.moving_conditions:
                 self.system.conditions.read()
-            yield from (k for _ in super()._boundary_values())
+            yield from (k for _ in super().boundary_values())
 
-    def _final_cost(self) -> float:
+    def final_cost(self) -> float:
         return self.scheme.final.cost.scalar()
 
-    def _steps(self) -> Iterator[int]:
+    def kept_steps(self) -> Iterator[int]:
         for k in range(self.scheme.steps):
             if self._course:
                 self._go(k, *self._course)

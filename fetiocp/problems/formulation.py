@@ -1,18 +1,14 @@
 """A problem as the layers above see it. `Problem` and `TransientProblem` are its public faces."""
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from fetiocp.assembly.constraints.integral import Integral
-from fetiocp.assembly.constraints.survey import Range, range_of
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
@@ -126,47 +122,15 @@ class Formulation(ABC):
         parts = [constraints.charge.multipliers[part] for part in constraints.parts]
         return list(map(shown, constraints.items, parts)) if constraints.penalty else []
 
-    def limits(self) -> Range:
-        """The constraints' limits, as the user's data now have them."""
-        with self._looked_at():
-            return range_of(self.system, self._boundary_values())
-
-    def data_cost(self) -> float:
-        """The size of the cost with a zero state, of which a close fit leaves only round-off."""
-        with self._looked_at():
-            system, zero = self.system, np.zeros(self.system.fields[STATE].size)
-            system.assign(dict.fromkeys(system.fields.keys() - system.supports.keys(), zero))
-            cost = sum(system.cost() for _ in self._boundary_values()) + self._final_cost()
-        return abs(cost) if np.isfinite(cost) else 0.0
-
-    @contextlib.contextmanager
-    def _looked_at(self) -> Iterator[None]:
-        saved = self.snapshot()
-        try:
-            self.take_in_data()
-            yield
-        finally:
-            self.restore(saved)
-
-    def _final_cost(self) -> float:
+    def final_cost(self) -> float:
         return 0.0
 
-    def magnitudes(self) -> Array:
-        """Of the limited values where the last objective stands, had no integral cancelled."""
-        constraints = self.system.constraints
-        sums = np.zeros(constraints.size)
-        for k in self._steps() if constraints.forms else ():
-            for item, row, factor in constraints.at(k):
-                if isinstance(item.quantity, Integral):
-                    sums[row] += factor * item.quantity.magnitudes()
-        return np.maximum(abs(constraints.values), sums)
-
-    def _boundary_values(self) -> Iterator[int]:
+    def boundary_values(self) -> Iterator[int]:
         """Go to each step in turn, with the Dirichlet data in the state."""
         self.system.assign({STATE: self.system.conditions.applied(self.system.values())})
         yield 0
 
-    def _steps(self) -> Iterator[int]:
+    def kept_steps(self) -> Iterator[int]:
         """Put the fields of each step that `keep` has kept into the forms in turn."""
         yield 0
 

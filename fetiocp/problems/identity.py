@@ -16,6 +16,7 @@ from fetiocp.parallel import Array, largest, total
 from fetiocp.problems.evolution import Evolution
 from fetiocp.problems.formulation import Formulation
 from fetiocp.problems.inputs import shares
+from fetiocp.problems.surveys import survey
 
 
 def identity(problem: Formulation) -> dict[str, Any]:
@@ -94,7 +95,7 @@ def identity(problem: Formulation) -> dict[str, Any]:
 
 def _of_constraints(problem: Formulation) -> list[float]:
     """Sums over the points at which they hold, of their positions and of the limits there."""
-    constraints, limits, data = problem.system.constraints, np.array(problem.limits()), []
+    constraints, limits, data = problem.system.constraints, np.array(survey(problem).limits), []
     for item, part in zip(constraints.items, constraints.parts):
         phase = np.zeros(1)
         if isinstance(item.quantity, Pointwise):

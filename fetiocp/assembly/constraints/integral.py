@@ -9,7 +9,7 @@ from fetiocp.assembly.constraints.slopes import IntegralSlopes
 from fetiocp.assembly.derivatives import Derivative, compile_together
 from fetiocp.assembly.fields import Stack
 from fetiocp.assembly.finite import finite
-from fetiocp.assembly.integrals import depends_on, has_kinks
+from fetiocp.assembly.integrals import is_polynomial
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.layout import Layout
 from fetiocp.parallel import Array
@@ -29,6 +29,7 @@ class Integral:
     def __init__(self, mesh: Mesh, form: ufl.Form) -> None:
         self._mesh, self.forms, self.share = mesh, [form], float(mesh.comm.rank == 0)
         self.multiplier = fem.Constant(mesh, 0.0)
+        self._slopes: IntegralSlopes | None = None
 
     def bind(self, fields: dict[int, Stack], form: ufl.Form) -> ufl.Form:
         """Compile the derivatives in these fields, and return the term of the Lagrangian."""
@@ -39,9 +40,7 @@ class Integral:
         self._first = {i: each for i, each in first.items() if each}
         compile_together(self._mesh, [self._value, self._magnitude, *self._first.values()])
         twins = [twin for stack in fields.values() for twin in stack.twins]
-        self.affine = not has_kinks(form, twins) and not any(
-            depends_on(each, twins) for each in first.values()
-        )
+        self.affine = is_polynomial(form, first.values(), twins)
         self._watch = Watch(self._mesh, *self._first.values())
         return self.multiplier * form
 
@@ -54,9 +53,8 @@ class Integral:
 
     def slopes(self, layout: Layout) -> IntegralSlopes:
         """It is the same object until it changes."""
-        if self._watch.changed():
-            vectors = {i: each.vector() for i, each in self._first.items()}
-            self._slopes = IntegralSlopes(vectors, self._mesh.comm)
-        for vector in self._slopes.vectors.values():
-            finite(self._mesh.comm, vector)
+        if self._watch.changed() or self._slopes is None:
+            self._slopes, comm = None, self._mesh.comm
+            vectors = {i: finite(comm, each.vector()) for i, each in self._first.items()}
+            self._slopes = IntegralSlopes(vectors, comm)
         return self._slopes

@@ -39,13 +39,15 @@ class Walls:
     """The augmented Lagrangian of Rockafellar for `lower <= g <= upper`. It has kinks.
 
     Its derivative is the next estimate of the `multipliers`: positive at an upper limit, negative
-    at a lower one, and zero between.
+    at a lower one, and zero between. If they are `movable`, a method may renew the multipliers
+    as it goes, and leave those walls imposed.
     """
 
     lower: Array
     upper: Array
     multipliers: Array
     weights: Array
+    movable: bool = False
 
     def __call__(self, values: Array) -> Charge:
         costs, multipliers, weights = self.tangent_at(values)(values)

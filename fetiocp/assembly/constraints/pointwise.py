@@ -13,7 +13,7 @@ from fetiocp.assembly.constraints.sites import Sites
 from fetiocp.assembly.constraints.slopes import PointSlopes
 from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.fields import Stack, ghost_scatter, global_numbers
-from fetiocp.assembly.integrals import depends_on, has_kinks
+from fetiocp.assembly.integrals import is_polynomial
 from fetiocp.assembly.kernels import Watch, assign, owned
 from fetiocp.assembly.layout import Layout
 from fetiocp.assembly.points.evaluation import PointData, Probe, Program
@@ -46,9 +46,7 @@ class Pointwise:
             for i, each in self._first.items()
         }
         twins = [twin for stack in fields.values() for twin in stack.twins]
-        self.affine = not has_kinks(summed, twins) and not any(
-            depends_on(each, twins) for each in first.values()
-        )
+        self.affine = is_polynomial(summed, first.values(), twins)
         # Where there is slack, the derivatives need not be finite, as those of a norm at zero.
         term = self.multiplier * self._expression
         return self.probe.sum_of(ufl.conditional(ufl.ne(self.multiplier, 0), term, 0))

@@ -86,7 +86,7 @@ class Constraints:
         An `estimate` of the multipliers weighs the values' curvature in the Hessian. A stiff
         penalty's own are far off after each step along a curved limit.
         """
-        self._estimate = None if estimate is None or self.affine else estimate
+        self.estimate = None if estimate is None or self.affine else estimate
         self.penalty, self.quadratic = penalty, penalty is None
         if penalty is None:
             self.kept.clear()
@@ -129,10 +129,10 @@ class Constraints:
     @contextlib.contextmanager
     def bending(self) -> Iterator[None]:
         """For the while, the forms hold the multipliers for second derivatives."""
-        if self._estimate is None:
+        if self.estimate is None:
             yield
             return
-        self._instead = self._estimate
+        self._instead = self.estimate
         self.set(self._k)
         try:
             yield

@@ -21,7 +21,7 @@ from fetiocp.assembly.data import storage, terminals
 from fetiocp.assembly.derivatives import Derivative, compile_together
 from fetiocp.assembly.fields import Stack, ghost_scatter
 from fetiocp.assembly.finite import finite
-from fetiocp.assembly.integrals import depends_on, has_kinks
+from fetiocp.assembly.integrals import is_polynomial
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.points.bases import dofs_in, orientations
 from fetiocp.assembly.points.evaluation import PointData, Probe, Program, flattened
@@ -73,9 +73,7 @@ class Interpolant:
         self.curvature = {key: block for key, block in second.items() if block}
         compile_together(mesh, list(self.curvature.values()))
         twins = [stack.twins[0] for stack in self.controls.values()]
-        self.affine = not has_kinks(summed.forms[()], twins) and not any(
-            depends_on(each, twins) for each in first.values()
-        )
+        self.affine = is_polynomial(summed.forms[()], first.values(), twins)
 
     def values(self) -> Array:
         """For the controls and the data as they stand."""
