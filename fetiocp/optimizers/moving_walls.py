@@ -14,6 +14,7 @@ from fetiocp.objectives.full import FullSpace
 from fetiocp.parallel import Array
 
 _STIFFER = 1e3  # than walls along which a line search can move
+_GUESS = 0.1  # the part of those walls' force that is still above the multiplier, as a rule
 
 
 class MovingWalls:
@@ -46,7 +47,7 @@ class MovingWalls:
     def _impose(self, given: Walls, multipliers: Array, values: Array) -> None:
         """A broken limit that has no multiplier yet is bent by too large a one, which is safe."""
         self._walls = replace(given, multipliers=multipliers, weights=_STIFFER * given.weights)
-        guesses = replace(given, multipliers=multipliers)(values).multipliers
+        guesses = _GUESS * replace(given, multipliers=multipliers)(values).multipliers
         self._constraints.impose(self._walls, np.where(multipliers != 0, multipliers, guesses))
 
     def _values_at(self, fields: Fields) -> Array:
