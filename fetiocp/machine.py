@@ -1,12 +1,18 @@
-"""How much memory a rank may count on."""
+"""How much memory and how many cores a rank may count on."""
 
 import contextlib
+import math
 import os
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
 
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_QUOTAS = (
+    ["/sys/fs/cgroup/cpu.max"],
+    ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
+)
 
 
 def memory_of_a_rank(comm: MPI.Comm) -> float:
@@ -21,3 +27,30 @@ def memory_of_a_rank(comm: MPI.Comm) -> float:
     return float(
         comm.allreduce(size / min(neighbours, max(os.cpu_count() or 1, len(names))), MPI.MIN)
     )
+
+
+def threads_of_a_rank(comm: MPI.Comm) -> int:
+    """The cores that this rank has to itself, and at most `OMP_NUM_THREADS`. Collective.
+
+    A core counts in equal parts for the ranks whose affinity masks have it.
+    """
+    mine = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+    name = MPI.Get_processor_name()
+    masks = [cores for host, cores in comm.allgather((name, list(mine))) if host == name]
+    claims = Counter(core for cores in masks for core in cores)
+    share = min(sum(1 / claims[core] for core in mine), _quota() / len(masks))
+    share *= comm.size / MPI.COMM_WORLD.size  # the other ranks may be on the same cores
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return max(int(min(share + 1e-9, int(asked) if asked.isdecimal() else share + 1)), 1)
+
+
+def _quota() -> float:
+    """The cores' worth of time that a container may use."""
+    for files in _QUOTAS:
+        with contextlib.suppress(OSError, ValueError):
+            allowed, period = map(int, " ".join(Path(f).read_text() for f in files).split())
+            if allowed > 0:
+                return allowed / period
+    return math.inf

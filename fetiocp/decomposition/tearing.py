@@ -16,6 +16,7 @@ from fetiocp.decomposition.torn import TornLayout
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.embedded import EmbeddedOperator
+from fetiocp.linalg.fetidp.coarse import CoarseSolver
 from fetiocp.linalg.fetidp.globs import TornNodes
 from fetiocp.linalg.fetidp.partial import PartialSystem
 from fetiocp.linalg.fetidp.solver import FetiDpSolver
@@ -112,13 +113,21 @@ class Tearing:
     def nodes(self, i: int) -> TornNodes:
         return self.layout.nodes(self._fields[i])
 
-    def partial_system(self, *, averages: bool, deluxe: bool) -> PartialSystem:
-        return PartialSystem(self.nodes, averages=averages, deluxe=deluxe)
+    def solver(
+        self,
+        *,
+        averages: bool = True,
+        deluxe: bool = True,
+        adaptive: str = "never",
+        single: bool = False,
+    ) -> FetiDpSolver:
+        coarse = CoarseSolver(self.system.comm)
+        partial = PartialSystem(self.nodes, coarse, averages=averages, deluxe=deluxe)
+        return FetiDpSolver(partial, adaptive, single)
 
     def operator(self) -> EmbeddedOperator:
         """What solves with the whole state operator."""
-        partial = self.partial_system(averages=True, deluxe=True)
-        return EmbeddedOperator(FetiDpSolver(partial), self.assembler.scatters[STATE])
+        return EmbeddedOperator(self.solver(adaptive="auto"), self.assembler.scatters[STATE])
 
     def jumps(self) -> Jumps:
         free = self.assembler.scatters[STATE].spread(self.system.free[STATE])

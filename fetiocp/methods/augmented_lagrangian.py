@@ -148,9 +148,8 @@ class AugmentedLagrangian(Method[Stationary]):
         def build() -> TornKKT:
             tearing = Tearing(self.name, problem.system, self.subdomains, by_submeshes=True)
             many = tearing.layout.pieces.bounds[-1] > 2
-            return TornKKT(
-                tearing, self.coarse == "edges" or (self.coarse == "auto" and many), True
-            )
+            averages = self.coarse == "edges" or (self.coarse == "auto" and many)
+            return TornKKT(tearing, tearing.solver(averages=averages))
 
         def solve(rhs: Fields, rtol: float, _: Monitor) -> Fields:
             inner = InnerProblem(torn, rhs, rtol)

@@ -23,8 +23,9 @@ class FETIDP(Method[Stationary]):
     Args:
         subdomains: A count, a grid, cell tags or a `Decomposition`. By default, boxes of the
             size that is fastest.
-        coarse: "vertices" keeps only the corners continuous. "edges", which "auto" stands for,
-            adds the rigid-body averages on edges and faces.
+        coarse: "vertices" keeps only the corners continuous. "edges" adds the rigid-body averages
+            on edges and faces, and "adaptive" also averages from local eigenproblems. "auto"
+            starts with "edges", and turns to "adaptive" if the iterations call for it.
         scaling: "multiplicity", or "deluxe", which "auto" stands for.
         krylov: "gmres" or "qmr".
         rtol: The reduction of the preconditioned residual.
@@ -45,7 +46,7 @@ class FETIDP(Method[Stationary]):
         max_iterations: int = 500,
     ) -> None:
         self.subdomains = None if subdomains is None else checked(subdomains)
-        self.coarse = choice("coarse", coarse, "auto", "vertices", "edges")
+        self.coarse = choice("coarse", coarse, "auto", "vertices", "edges", "adaptive")
         self.scaling = choice("scaling", scaling, "auto", "multiplicity", "deluxe")
         self.krylov = choice("krylov", krylov, "gmres", "qmr")
         self.rtol = positive("rtol", rtol, below=1)
@@ -53,13 +54,16 @@ class FETIDP(Method[Stationary]):
 
     def run(self, problem: Stationary, record: Record) -> Outcome:
         averages, deluxe = self.coarse != "vertices", self.scaling != "multiplicity"
+        adaptive = {"adaptive": "always", "auto": "auto" if deluxe else "never"}.get(self.coarse)
+
+        def build() -> TornKKT:
+            tearing = Tearing(self.name, problem.system, self.subdomains)
+            # Refinement restarts the iteration, which only a fast one does not mind.
+            options = {"averages": averages, "deluxe": deluxe, "single": averages and deluxe}
+            return TornKKT(tearing, tearing.solver(adaptive=adaptive or "never", **options))
+
         with record.timed("decomposition"):
-            torn = problem.workspace(
-                (FETIDP, self.subdomains, averages, deluxe),
-                lambda: TornKKT(
-                    Tearing(self.name, problem.system, self.subdomains), averages, deluxe
-                ),
-            )
+            torn = problem.workspace((FETIDP, self.subdomains, self.coarse, deluxe), build)
         objective = Reduction(problem.system, torn.solvers)
         solve = functools.partial(torn.solver.solve, krylov=self.krylov)
         parameters, limit = problem.system.lagrangian.parameters, self.max_iterations

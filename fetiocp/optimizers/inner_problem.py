@@ -38,7 +38,7 @@ class InnerProblem:
     ) -> None:
         """The jumps are to fall by `rtol`. The starting `multiplier` is a torn load."""
         # Without averages this is the paper's method, in which the subdomains count alike.
-        self._dual = dual = torn.solver.dual_system(rhs, weighted=torn.averages)
+        self._dual = dual = torn.solver.dual_system(rhs, weighted=torn.solver.system.averages)
         self._torn, self._jumps, self._system = torn, torn.jumps, dual.system
         self._of_state = self._system.entries_of(STATE)
         self._movable = self._system.field(np.cos(np.arange(len(dual.gap))))[STATE] != 0

@@ -15,11 +15,10 @@ from fetiocp.parallel import Array, largest
 
 
 class TornKKT:
-    """All that outlives a solve. `averages` and `deluxe` are those of a `PartialSystem`."""
+    """All that outlives a solve. The `solver` is one of the tearing's."""
 
-    def __init__(self, tearing: Tearing, averages: bool, deluxe: bool) -> None:
-        self.tearing, self.averages, self._system = tearing, averages, tearing.system
-        self.solver = FetiDpSolver(tearing.partial_system(averages=averages, deluxe=deluxe))
+    def __init__(self, tearing: Tearing, solver: FetiDpSolver) -> None:
+        self.tearing, self.solver, self._system = tearing, solver, tearing.system
         self.factors = KKTFactors(self.solver, self._system.lagrangian.cellwise)
         self.solvers = torn_solvers(tearing)
 

@@ -5,11 +5,13 @@ counts as one more subdomain, so that the corners on a free boundary are vertice
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from fetiocp.linalg.blocks import reciprocal
 from fetiocp.linalg.exchange import Post, Scatter, starts, unrolled
 from fetiocp.parallel import Array, Indices, Mask, offsets
 
@@ -18,7 +20,8 @@ from fetiocp.parallel import Array, Indices, Mask, offsets
 class TornNodes:
     """The nodes of one space in this rank's subdomains, with a copy for each subdomain.
 
-    Within a subdomain the nodes ascend in their global number.
+    Within a subdomain the nodes ascend in their global number. A node of a coarse level has one
+    dof. Its `motions` are that dof's values in each translation, and in each rotation about it.
     """
 
     scatter: Scatter  # from the nodes to these copies
@@ -30,12 +33,23 @@ class TornNodes:
     points: Array  # n x 3
     shared: Mask
     outside: Mask
+    motions: tuple[Array, Array] | None = None
 
     def subdomain_of(self, copies: Indices) -> Indices:
         return np.searchsorted(self.first, copies, side="right") - 1
 
     def subdomain_of_dofs(self) -> Indices:
         return np.repeat(np.arange(len(self.names)), np.diff(self.first) * self.components)
+
+
+class PrimalDofs(NamedTuple):
+    """What makes the primal dofs the nodes of the next level, with a row for each copy."""
+
+    subdomain: Indices
+    points: Array
+    outside: Mask
+    translations: Array
+    rotations: Array
 
 
 def _scrambled(numbers: Indices) -> Indices:
@@ -53,17 +67,21 @@ class Globs:
     `scale` is the scaling of the torn dofs, zero for those that are no unknowns. With `averages`
     every glob's rigid-body averages are primal. Without, only vertices are, and the averages
     between neighbours whose common vertices leave a hinge. The averages are weighted
-    by the matrix's diagonal, which helps where the coefficient varies along a glob.
+    by the matrix's diagonal, which helps where the coefficient varies along a glob. `further`
+    averages are given by columns of weights, with a row for each dof of the shared nodes.
 
     Attributes:
         dofs: The torn dofs, glob after glob. All copies of a glob list theirs in the same order.
         size, primal: The number of dofs in each glob, and of those that become primal.
+        open: Marks the globs that take averages.
         reflectors: Householder vectors v, `I - v v'`, that turn the leading dofs into averages.
         subdomain, key, owner, remote, multiplicity: For each glob its subdomain, a global name,
             the lowest rank that has it, whether several ranks do, and its number of copies.
     """
 
-    def __init__(self, nodes: TornNodes, scale: Array, averages: bool) -> None:
+    def __init__(
+        self, nodes: TornNodes, scale: Array, averages: bool, further: Array | None = None
+    ) -> None:
         width, comm = nodes.components, nodes.scatter.comm
         shared = np.flatnonzero(nodes.shared)
         free = scale.reshape(-1, width)[shared] != 0
@@ -103,10 +121,18 @@ class Globs:
         self.size = np.bincount(self._glob, minlength=len(heads))
         self._starts = starts(self.size)[:-1]
         self.place = np.arange(len(self.dofs)) - self._starts[self._glob]
-        modes = _rigid_modes(nodes.points[shared[order]], glob, width)[kept]
+        self._nodes, self._copies, self._kept = nodes, shared[order], kept
+        self._node_glob, self._outside, self._scale = glob, outside[heads], scale[self.dofs]
         # The scaled unknown is x / scale. So these average x with weight 1 / scale**2.
-        weights = (averaged & ~vertex)[self._glob] / scale[self.dofs]
-        self._reflect(modes * weights[:, None], self._sum(weights**2))
+        self.open = averaged & ~vertex
+        translations, rotations, _, radius = self._motions()
+        modes = np.hstack([translations, rotations / self.each_dof(radius)[:, None]])
+        reference = self._sum((translations**2).sum(axis=1))
+        if further is not None:
+            weights = further[unrolled(order, width)[kept]] * self._scale[:, None]
+            lengths = np.sqrt(reference[:, None] * reciprocal(self._sum(weights**2)))
+            modes = np.hstack([modes, weights * self.each_dof(lengths)])
+        self._reflect(modes * self.each_dof(self.open)[:, None], reference)
         self.primal[vertex] = self.size[vertex]
         self.reflectors[self.each_dof(self.primal == self.size)] = 0
 
@@ -120,6 +146,31 @@ class Globs:
             if v.any():
                 x = x - v[:, None] * self.each_dof(self._sum(v[:, None] * x))
         return x
+
+    def primal_dofs(self) -> PrimalDofs:
+        """Glob after glob."""
+        translations, rotations, centres, _ = self._motions()
+        chosen = self.place < self.each_dof(self.primal)
+        glob, motions = self._glob[chosen], map(self.transform, (translations, rotations))
+        about = self.subdomain[glob], centres[glob], self._outside[glob]
+        return PrimalDofs(*about, *(motion[chosen] for motion in motions))
+
+    def _motions(self) -> tuple[Array, Array, Array, Array]:
+        """The scaled dofs' translations and rotations, and each glob's centre and radius."""
+        nodes, glob, points = self._nodes, self._node_glob, self._nodes.points[self._copies]
+        arms = _centred(points, glob, np.ones(len(glob)))
+        radius = np.sqrt(np.bincount(glob, (arms**2).sum(axis=1)) / np.bincount(glob))
+        if nodes.motions is None:
+            width, modes = nodes.components, rigid_modes(arms, nodes.components)
+            modes = modes.reshape(-1, modes.shape[2])
+        else:
+            shifts, turns = (motion[self._copies] for motion in nodes.motions)
+            width = shifts.shape[1]
+            modes = np.einsum("nc,nck->nk", shifts, rigid_modes(arms, width))
+            modes[:, width:] += turns
+        modes = modes[self._kept] / self._scale[:, None]
+        centres = (points - arms)[starts(np.bincount(glob))[:-1]]
+        return modes[:, :width], modes[:, width:], centres, np.where(radius > 0, radius, 1.0)
 
     def _sum(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts) if len(values) else values
@@ -138,7 +189,8 @@ class Globs:
             shift = np.where(lead > -0.3183 * length, length, -length)
             v += (below == 0) * self.each_dof(shift)
             v *= self.each_dof(new / np.sqrt(np.where(new, self._sum(v**2) / 2, 1.0)))
-            modes = modes - v[:, None] * self.each_dof(self._sum(v[:, None] * modes))
+            rest = modes[:, k + 1 :]
+            rest -= v[:, None] * self.each_dof(self._sum(v[:, None] * rest))
             self.reflectors[:, k] = v
             self.primal += new
 
@@ -157,13 +209,6 @@ def _centred(points: Array, label: Indices, weights: Array) -> Array:
     count = np.maximum(np.bincount(label, weights), 1)
     centres = np.stack([np.bincount(label, x * weights) / count for x in points.T], axis=1)
     return points - centres[label]
-
-
-def _rigid_modes(points: Array, glob: Indices, components: int) -> Array:
-    points = _centred(points, glob, np.ones(len(glob)))
-    radius = np.sqrt(np.bincount(glob, (points**2).sum(axis=1)) / np.bincount(glob))
-    modes = rigid_modes(points / np.where(radius > 0, radius, 1.0)[glob, None], components)
-    return modes.reshape(-1, modes.shape[2])
 
 
 def _hinged(nodes: TornNodes, shared: Indices, fixed: Mask, bounds: Indices) -> Mask:

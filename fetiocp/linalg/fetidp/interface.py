@@ -1,6 +1,5 @@
 """The interface of this rank's subdomains, split into dual and primal unknowns."""
 
-from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg.exchange import Post, Scatter, SharedRuns, ranges, starts, unrolled
-from fetiocp.linalg.fetidp.globs import Globs
-from fetiocp.linalg.fetidp.subdomains import Group
+from fetiocp.linalg.fetidp.globs import Globs, PrimalDofs
+from fetiocp.linalg.fetidp.subdomains import Members, TornMatrix
 from fetiocp.linalg.indices import narrowed
 from fetiocp.linalg.mumps import gather_rows
 from fetiocp.parallel import Array, Indices, offsets
@@ -21,11 +20,24 @@ class Interface:
 
     A dual or a primal vector has a copy of each unknown for every subdomain that shares it. A
     summed vector has one for every rank.
+
+    Attributes:
+        glob: For each copy of a glob, its place among this rank's globs.
+        sizes, channels, owned, open_sizes: For each of those its dual unknowns, its fields, whether
+            this rank owns it, and its dofs if they are the state's and take averages.
+        numbers, bounds: The coarse number of each primal copy, and those that each rank owns.
+        local_sizes, coarse_sizes: Each subdomain's unknowns on the interface, and its primal ones.
     """
 
-    def __init__(self, comm: MPI.Comm, groups: list[Group], scale: Array, averages: bool) -> None:
-        self._comm, self._groups = comm, groups
-        self._globs = [Globs(g.nodes, g.view(scale)[:, 0], averages) for g in groups]
+    def __init__(
+        self, comm: MPI.Comm, matrix: TornMatrix, averages: bool, further: Array | None = None
+    ) -> None:
+        """`further` are the state's averages, as `Globs` takes them."""
+        self.comm, self.groups = comm, (groups := matrix.groups)
+        self._globs = [
+            Globs(g.nodes, g.view(matrix.scale)[:, 0], averages, None if k else further)
+            for k, g in enumerate(groups)
+        ]
         self._unknowns = [
             group.offset + unrolled(globs.dofs, len(group.fields))
             for group, globs in zip(groups, self._globs, strict=True)
@@ -50,25 +62,30 @@ class Interface:
         keys = (joined("key") * len(groups) + group)[order]
         keys, one, glob = np.unique(keys, return_index=True, return_inverse=True)
         owners, remote = joined("owner")[order][one], joined("remote")[order][one]
+        self.glob, self.owned, self._subdomain = glob, owners == comm.rank, subdomain
+        self._group, self._primal_size = group[order], primal_size
+        self.open_sizes = (size * joined("open")[order] * (self._group == 0))[one]
+        self._is_face = joined("multiplicity")[order] == 2
         self._runs = (comm, keys, owners, remote)
         self.sizes, self.channels = dual_size[one], channels[one]
         self.slots = ranges(starts(self.sizes)[glob], dual_size)
         self._shared = SharedRuns(*self._runs, self.sizes)
 
-        owned = starts(primal_size[one] * (owners == comm.rank))
-        self._bounds = offsets(comm, owned[-1])
+        owned = starts(primal_size[one] * self.owned)
+        self.bounds = offsets(comm, owned[-1])
         post = Post(comm, owners)
-        numbers = post.reply(self._bounds[comm.rank] + owned[keys.searchsorted(post.send(keys))])
-        self._numbers = ranges(numbers[glob], primal_size)
-        self.coarse = Scatter.to_numbers(comm, self._bounds, self._numbers)
+        numbers = post.reply(self.bounds[comm.rank] + owned[keys.searchsorted(post.send(keys))])
+        self.numbers = ranges(numbers[glob], primal_size)
+        self.coarse = Scatter.to_numbers(comm, self.bounds, self.numbers)
         count = len(groups[0].nodes.names)
-        self._coarse_sizes = np.bincount(subdomain, primal_size, count).astype(np.int64)
-        self.coarse_entries = int(_triangle(self._coarse_sizes).sum())
+        self.coarse_sizes = np.bincount(subdomain, primal_size, count).astype(np.int64)
+        self.local_sizes = np.bincount(subdomain, size * channels, count)
+        self.coarse_size = int(self.bounds[-1])
 
         reflectors = [globs.reflectors for globs in self._globs]
         width = max(v.shape[1] for v in reflectors)
         padded = [np.pad(v, ((0, 0), (0, width - v.shape[1]))) for v in reflectors]
-        self.for_kernel: dict[str, Any] = {
+        self.for_kernel: Members = {
             "first_glob": np.searchsorted(subdomain, np.arange(count + 1)).astype(np.int32),
             "size": size.astype(np.int32),
             "primal": primal.astype(np.int32),
@@ -76,12 +93,11 @@ class Interface:
             "unknowns": narrowed(unknowns[ranges(first, size * channels)], np.int32, comm),
             "reflectors": np.concatenate(padded)[dof_order],
             "reflector_count": width,
-            "sum_offset": starts(_triangle(self.sizes))[glob],
         }
 
     def transform(self, flat: Array, back: bool = False) -> None:
         """Change a flat vector, in place, to the basis with averages, or back."""
-        for group, globs, unknowns in zip(self._groups, self._globs, self._unknowns, strict=True):
+        for group, globs, unknowns in zip(self.groups, self._globs, self._unknowns, strict=True):
             rows = flat[unknowns].reshape(-1, len(group.fields))
             flat[unknowns] = globs.transform(rows, back).ravel()
 
@@ -97,21 +113,40 @@ class Interface:
         """The jump operator B, as the orthogonal projection on vectors whose copies sum to zero."""
         return dual - self.mean(dual)
 
-    def empty_blocks(self) -> Array:
-        """Room for one packed matrix on each glob."""
-        return np.zeros(_triangle(self.sizes).sum())
+    def sum_runs(self, copies: Array, lengths: Indices) -> Array:
+        """Sum runs of values over each glob's copies. `lengths` are those of this rank's globs."""
+        slots = ranges(starts(lengths)[self.glob], lengths[self.glob])
+        return self.sum_over_ranks(np.bincount(slots, copies, lengths.sum()).astype(float), lengths)
 
-    def sum_blocks(self, blocks: Array) -> Array:
-        return SharedRuns(*self._runs, _triangle(self.sizes)).add(blocks)
+    def sum_over_ranks(self, runs: Array, lengths: Indices) -> Array:
+        """The same, in place, if there is only one run for each of this rank's globs."""
+        return SharedRuns(*self._runs, lengths).add(runs)
+
+    def state_dofs(self) -> tuple[Indices, Indices, Indices]:
+        """The state's torn dofs on the interface, their globs, and their places in those."""
+        globs = self._globs[0]
+        return globs.dofs, globs.each_dof(self.glob[self._group == 0]), globs.place
+
+    def primal_dofs(self, k: int) -> tuple[PrimalDofs, Indices]:
+        """Those of group k, and the entries of their first unknowns in a primal vector."""
+        entries = np.flatnonzero(np.repeat(self._group == k, self._primal_size))
+        return self._globs[k].primal_dofs(), entries[:: len(self.groups[k].fields)]
+
+    def neighbours(self) -> tuple[Indices, Indices]:
+        """The pairs of this rank's subdomains that have a glob to themselves."""
+        glob, subdomain = self.glob[self._is_face], self._subdomain[self._is_face]
+        order = np.argsort(glob, kind="stable")
+        first = np.flatnonzero(np.diff(glob[order]) == 0)
+        return subdomain[order[first]], subdomain[order[first + 1]]
 
     def coarse_rows(self, packed: Array) -> sp.csr_array:
         """This rank's rows of the coarse matrix's upper triangle, from the subdomains' blocks."""
-        columns = np.arange(len(self._numbers))
-        heights = np.repeat(starts(self._coarse_sizes)[1:], self._coarse_sizes) - columns
-        numbers = narrowed(self._numbers, PETSc.IntType, self._comm)
+        columns = np.arange(len(self.numbers))
+        heights = np.repeat(starts(self.coarse_sizes)[1:], self.coarse_sizes) - columns
+        numbers = narrowed(self.numbers, PETSc.IntType, self.comm)
         a, b = np.repeat(numbers, heights), numbers[ranges(columns, heights)]
-        return gather_rows(self._comm, self._bounds, np.minimum(a, b), np.maximum(a, b), packed)
+        return gather_rows(self.comm, self.bounds, np.minimum(a, b), np.maximum(a, b), packed)
 
 
-def _triangle(sizes: Indices) -> Indices:
+def triangle(sizes: Indices) -> Indices:
     return sizes * (sizes + 1) // 2

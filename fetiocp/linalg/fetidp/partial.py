@@ -4,23 +4,32 @@ FETI-DP and the augmented Lagrangian both stand on it.
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from fetiocp.linalg.blocks import (
-    ADJOINT,
-    STATE,
-    BlockMatrix,
-    Fields,
-    Masks,
-    reciprocal,
-)
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.exchange import starts
+from fetiocp.linalg.fetidp.adaptive import adaptive_constraints
 from fetiocp.linalg.fetidp.globs import TornNodes
-from fetiocp.linalg.fetidp.interface import Interface
-from fetiocp.linalg.fetidp.subdomains import Group, SubdomainFactors
-from fetiocp.linalg.mumps import Mumps
+from fetiocp.linalg.fetidp.interface import Interface, triangle
+from fetiocp.linalg.fetidp.renewal import compared, is_comparable
+from fetiocp.linalg.fetidp.subdomains import Group, Members, SubdomainFactors, TornMatrix
 from fetiocp.linalg.scaling import equilibration
-from fetiocp.parallel import Array, Mask, together
+from fetiocp.machine import threads_of_a_rank
+from fetiocp.parallel import Array, Mask, anywhere, together, total
+
+_SINGLE_FROM = 2.5e7  # entries of all Schur complements, below which a second solve costs more
+_GARBAGE = 0.5  # the part of the factors that renewals may leave behind in the kernels' storage
+
+
+class Coarse(Protocol):
+    """Solves the coarse problem, given the subdomains' packed blocks."""
+
+    negative: int
+
+    def factorize(self, interface: Interface, packed: Array, single: bool) -> None: ...
+    def solve(self, load: Array) -> Array: ...
 
 
 class PartialSystem:
@@ -28,17 +37,28 @@ class PartialSystem:
 
     A flat vector holds the scaled torn unknowns of all fields. Between `condense` and `extend`
     its interface is in the basis with averages.
+
+    Attributes:
+        is_single: Whether the solves have the errors of single precision.
     """
 
-    def __init__(self, nodes: Callable[[int], TornNodes], *, averages: bool, deluxe: bool) -> None:
-        self._nodes, self._deluxe = nodes, deluxe
-        self._averages = averages
-        self.comm = nodes(STATE).scatter.comm
+    def __init__(
+        self, nodes: Callable[[int], TornNodes], coarse: Coarse, *, averages: bool, deluxe: bool
+    ) -> None:
+        self._nodes, self._coarse, self.averages, self._deluxe = nodes, coarse, averages, deluxe
+        self.comm, self.dimension = nodes(STATE).scatter.comm, nodes(STATE).dimension
+        threads = threads_of_a_rank(self.comm)
         with together(self.comm):
-            self._local = SubdomainFactors()
-        self._coarse = Mumps(self.comm, limit=1e12)
+            self._local = SubdomainFactors(threads)
+        self._further: Array | None = None
+        self._is_whole, self.is_single = False, False
 
-    def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
+    @property
+    def scale(self) -> Array:
+        return self._matrix.scale
+
+    def take(self, matrix: BlockMatrix, free: Masks, elements: Members | None = None) -> None:
+        """Have `factorize` work on this matrix. With `elements`, it only gives their scale."""
         pair = tuple(i for i in (STATE, ADJOINT) if i in free)
         self._groups: list[Group] = []
         for fields in [pair, *((i,) for i in sorted(free.keys() - set(pair)))]:
@@ -50,26 +70,56 @@ class PartialSystem:
             (i,) = group.fields
             rows = [block for j in free if (block := matrix.local(i, j)) is not None]
             scales[i] *= sum(abs(block).sum(axis=1) for block in rows) != 0
-        self.scale = self.flatten(scales)
+        new = TornMatrix(
+            self._groups, self.flatten(scales), {} if elements else blocks, elements or {}
+        )
+        self._stale: Mask | None = None
+        if not anywhere(self.comm, not (self._is_whole and is_comparable(new, self._matrix))):
+            new, self._stale = compared(new, self._matrix)
+        self._matrix: TornMatrix = new
 
-        interface = self.interface = Interface(self.comm, self._groups, self.scale, self._averages)
-        sums = {"sums": interface.empty_blocks()} if self._deluxe else {}
+    def adapt(self) -> None:
+        """Add averages that suit the matrix. They stay for later ones. `factorize` comes next."""
+        self._is_whole, self._stale = False, None
+        interface = Interface(self.comm, self._matrix, self.averages)
+        self._further = adaptive_constraints(interface, self._local, self._matrix)
+
+    def factorize(self, single: bool = False) -> None:
+        """If `single`, large factors are stored in that precision."""
+        interface = Interface(self.comm, self._matrix, self.averages, self._further)
+        single = single and total(self.comm, interface.local_sizes**2) > _SINGLE_FROM
+        stale = self._stale if single == self.is_single else None
+        self._is_whole, self._stale, self.is_single = False, None, single
         with together(self.comm):
-            packed = self._local.factorize(
-                self._groups,
-                blocks,
-                self.scale,
-                interface.for_kernel | sums,
-                interface.coarse_entries,
-            )
+            self._packed, stale = self._kept_blocks(interface, stale)
+            self.interface: Interface = interface
+            self._local.factorize(self._matrix, interface.for_kernel, self._packed, single, stale)
         if self._deluxe:
-            summed = interface.sum_blocks(sums["sums"])
-            with together(self.comm):
-                self._local.invert_sums(interface.sizes, interface.channels, summed)
-            del summed
-        del sums
-        self._coarse.factorize(interface.coarse_rows(packed), symmetric=True)
+            self._invert_sums()
+        self._coarse.factorize(interface, self._packed, single)
         self.negative = self.comm.allreduce(self._local.negative) + self._coarse.negative
+        self._is_whole = True
+
+    def _kept_blocks(self, interface: Interface, stale: Mask | None) -> tuple[Array, Mask | None]:
+        """Room for the coarse blocks, with those that stay, and the subdomains to factorize."""
+        lengths = triangle(interface.coarse_sizes)
+        if stale is not None and len(stale):
+            stale = stale | (interface.coarse_sizes != self.interface.coarse_sizes)
+            self._garbage += stale.mean() + 0.04  # the sums for deluxe scaling are always new
+            if self._garbage < _GARBAGE:
+                packed, earlier = np.empty(lengths.sum()), triangle(self.interface.coarse_sizes)
+                packed[np.repeat(~stale, lengths)] = self._packed[np.repeat(~stale, earlier)]
+                return packed, stale
+        self._garbage: float = 0.0
+        return np.empty(lengths.sum()), None
+
+    def _invert_sums(self) -> None:
+        interface = self.interface
+        offsets = starts(lengths := triangle(interface.sizes))
+        sums = self._local.add_glob_blocks(offsets[interface.glob], np.zeros(offsets[-1]))
+        sums = interface.sum_over_ranks(sums, lengths)
+        with together(self.comm):
+            self._local.invert_sums(interface.sizes, interface.channels, offsets, sums)
 
     def flatten(self, torn: Fields) -> Array:
         """Interleave torn fields. Those that are missing are zero."""

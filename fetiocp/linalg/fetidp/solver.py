@@ -5,8 +5,13 @@ import numpy as np
 from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.exchange import Scatter
 from fetiocp.linalg.fetidp.partial import PartialSystem
+from fetiocp.linalg.fetidp.subdomains import Members
 from fetiocp.linalg.krylov import KrylovError, Monitor, krylov_solve
-from fetiocp.parallel import Array, norm
+from fetiocp.parallel import Array, norm, total
+
+_SINGLE = 1e-6  # the reduction of one pass with factors in single precision
+_PATIENCE = {1: 20, 2: 20, 3: 30}  # iterations, by the dimension, that need no richer coarse space
+_PROBES = 4  # iterations, from which their number is foreseen
 
 
 class DualSystem:
@@ -58,28 +63,70 @@ class DualSystem:
         return {i: s.collect(fields[i]) * self._shares[i] for i, s in self._scatters.items()}
 
 
+class _Slow(Exception):
+    """The iterations call for a richer coarse space."""
+
+
+class _Progress:
+    """Watches the passes of one solve, whose residuals count from the first one's start."""
+
+    def __init__(self, rtol: float, limit: int, patience: float, monitor: Monitor | None) -> None:
+        self.rtol, self.left, self.patience, self._monitor = rtol, limit, patience, monitor
+        self.reached, self._start, self._count = 1.0, 1.0, 0
+
+    def begin(self, reached: float) -> None:
+        self.reached = self._start = reached
+
+    def __call__(self, residual: float) -> None:
+        self.reached, self.left, self._count = (
+            self._start * residual,
+            self.left - 1,
+            self._count + 1,
+        )
+        if self._monitor:
+            self._monitor(self.reached)
+        on_course = self.reached <= self.rtol ** (self._count / self.patience)
+        if self._count >= _PROBES and self.reached > np.sqrt(self.rtol) and not on_course:
+            raise _Slow
+
+
 class FetiDpSolver:
-    """Solves `K x = b` through the multipliers of the torn system. Collective."""
+    """Solves `K x = b` through the multipliers of the torn system. Collective.
+
+    Args:
+        adaptive: When the coarse space is enriched: "never", "always", or if the iterations call
+            for it, "auto".
+        single: Whether large factors may be in single precision, under a correction in double.
+    """
 
     exact_inertia, iterative = False, True
 
-    def __init__(self, system: PartialSystem) -> None:
-        self.system = system
+    def __init__(
+        self, system: PartialSystem, adaptive: str = "never", single: bool = False
+    ) -> None:
+        self.system, self._adaptive, self._single = system, adaptive, single
+        self._patience = _PATIENCE[system.dimension] if adaptive != "never" else np.inf
+        self._has_adapted = self._is_adapted = False  # to any matrix, and to the present one
 
     @property
     def negative(self) -> int:
         """The negative eigenvalues of the torn system, less those that its extra copies bring."""
-        return self.system.negative - self._extra
+        interface = self.system.interface
+        paired = np.repeat(interface.channels == 2, interface.sizes)
+        extra = total(self.system.comm, (1 - 1 / interface.multiplicity) @ paired[interface.slots])
+        return self.system.negative - round(extra / 2)
 
-    def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
-        system = self.system
-        system.factorize(matrix, free)
+    def factorize(self, matrix: BlockMatrix, free: Masks, elements: Members | None = None) -> None:
+        """A matrix that is given by its `elements` can only be solved with once."""
+        system, self._matrix, self._is_adapted = self.system, matrix, False
+        system.take(matrix, free, elements)
         self._scatters = {i: matrix.scatters[i] for i in sorted(free)}
         live = {i: (s != 0).astype(float) for i, s in system.views(system.scale).items()}
         self._shares = {i: reciprocal(s.collect(live[i])) for i, s in self._scatters.items()}
-        paired = np.repeat(system.interface.channels == 2, system.interface.sizes)
-        extra = (1 - 1 / system.interface.multiplicity) @ paired[system.interface.slots]
-        self._extra = round(system.comm.allreduce(extra) / 2)
+        if self._adaptive == "always" and not self._has_adapted:
+            self._adapt()
+        else:
+            system.factorize(self._single)
 
     def dual_system(self, rhs: Fields, weighted: bool = True) -> DualSystem:
         return DualSystem(self.system, self._scatters, self._shares, rhs, weighted)
@@ -93,21 +140,76 @@ class FetiDpSolver:
         krylov: str = "gmres",
         max_iterations: int = 500,
     ) -> Fields:
-        dual, comm = self.dual_system(rhs), self.system.comm
-        if norm(comm, dual.gap) == 0:
-            return dual.solution(dual.gap)
+        progress = self._progress(rtol, max_iterations, monitor)
+        if self.system.is_single and rtol < _SINGLE:
+            if (x := self._refined(rhs, krylov, progress)) is not None:
+                return x
+            self._single = False
+            self.system.factorize()
+            progress.begin(1.0)
+        return self._pass(rhs, rtol, krylov, progress)
+
+    def solve_once(self, rhs: Fields, rtol: float, max_iterations: int) -> Fields:
+        """As exactly as the factors are stored."""
+        return self._pass(rhs, rtol, "gmres", self._progress(rtol, max_iterations, None))
+
+    def _progress(self, rtol: float, limit: int, monitor: Monitor | None) -> _Progress:
+        return _Progress(rtol, limit, np.inf if self._is_adapted else self._patience, monitor)
+
+    def _adapt(self) -> None:
+        """That costs as much as dozens of iterations, so a later matrix must be far worse."""
+        self._has_adapted = self._is_adapted = True
+        self._patience *= 3
+        self.system.adapt()
+        self.system.factorize(self._single)
+
+    def _refined(self, rhs: Fields, krylov: str, progress: _Progress) -> Fields | None:
+        """Iterative refinement, or None if it contracts too slowly."""
+        rtol, x = progress.rtol, self._pass(rhs, _SINGLE, krylov, progress)
+        size = previous = self._size(x)
+        while size:
+            progress.begin(max(progress.reached, _SINGLE * previous / size / 10))
+            reduction = float(np.clip(rtol / progress.reached, _SINGLE, 0.1))
+            residual = {i: rhs[i] - self._matrix.row(i, x) for i in x}
+            try:
+                change = self._pass(residual, reduction, krylov, progress)
+            except KrylovError as error:
+                raise KrylovError(str(error), {i: x[i] + error.result[i] for i in x}) from None
+            x, moved = {i: np.add(x[i], change[i], out=x[i]) for i in x}, self._size(change)
+            if progress.reached <= rtol and moved**2 / previous <= 10 * rtol * size:
+                break
+            if not moved < previous / 100:
+                return None
+            previous = moved
+        return x
+
+    def _size(self, x: Fields) -> float:
+        """The norm of the scaled torn unknowns."""
+        torn = self.system.flatten({i: s.spread(x[i]) for i, s in self._scatters.items()})
+        return norm(self.system.comm, torn * reciprocal(self.system.scale))
+
+    def _pass(self, rhs: Fields, rtol: float, krylov: str, progress: _Progress) -> Fields:
+        dual, comm, start = self.dual_system(rhs), self.system.comm, progress.reached
+        multiplier = dual.gap
         try:
-            multiplier = krylov_solve(
-                comm,
-                dual.response,
-                self.system.precondition,
-                dual.gap,
-                method=krylov,
-                rtol=rtol,
-                atol=dual.noise,
-                max_iterations=max_iterations,
-                monitor=monitor,
-            )
+            if norm(comm, dual.gap):
+                multiplier = krylov_solve(
+                    comm,
+                    dual.response,
+                    self.system.precondition,
+                    dual.gap,
+                    method=krylov,
+                    rtol=rtol,
+                    atol=dual.noise,
+                    max_iterations=progress.left,
+                    monitor=progress,
+                )
         except KrylovError as error:
             raise KrylovError(str(error), dual.solution(error.result)) from None
+        except _Slow:
+            self._adapt()
+            progress.patience = np.inf
+            progress.begin(start)
+            return self._pass(rhs, rtol, krylov, progress)
+        progress.reached = min(progress.reached, start * rtol)
         return dual.solution(multiplier)

@@ -1,4 +1,7 @@
-"""The C kernels of this folder, compiled for the machine at first use and then cached."""
+"""The C kernels of this folder, compiled for the machine at first use and then cached.
+
+`FETIOCP_CFLAGS` takes the place of the flags that tune them to the processor.
+"""
 
 import functools
 import hashlib
@@ -16,7 +19,7 @@ from fetiocp.cache import Entry, processor
 from fetiocp.errors import FetiocpError
 
 _HERE = Path(__file__).parent
-_FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-ffp-contract=fast"]
+_FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-ffp-contract=fast", "-pthread"]
 _C_TYPES = {
     np.dtype(kind): f"{name}[]"
     for kind, name in {
@@ -32,7 +35,8 @@ _C_TYPES = {
 @functools.cache
 def load() -> Any:
     """Return the compiled module, with cffi's `ffi` and `lib`. Not collective."""
-    digest = hashlib.sha256(processor().encode() + " ".join(_FLAGS).encode())
+    chosen = os.environ.get("FETIOCP_CFLAGS", "").split()
+    digest = hashlib.sha256(processor().encode() + " ".join(_FLAGS + chosen).encode())
     for source in sorted(_HERE.glob("*.[ch]")):
         digest.update(source.read_bytes())
     name = f"fetiocp_kernels_{digest.hexdigest()[:16]}"
@@ -41,7 +45,7 @@ def load() -> Any:
 
     def build_or_load(folder: Path) -> ModuleType:
         if not (folder / file).exists():
-            _build(name, folder / file)
+            _build(name, folder / file, [chosen] if chosen else [["-march=native"], []])
         spec = importlib.util.spec_from_file_location(name, folder / file)
         assert spec is not None and spec.loader is not None
         module = importlib.util.module_from_spec(spec)
@@ -56,14 +60,16 @@ def pointer(array: np.ndarray) -> Any:
     return load().ffi.from_buffer(_C_TYPES[array.dtype], array)
 
 
-def _build(name: str, path: Path) -> None:
+def _build(name: str, path: Path, tunings: list[list[str]]) -> None:
+    """With the first of these sets of further flags that the compiler takes."""
     import cffi
 
     sources = "".join(f'#include "{source}"\n' for source in sorted(_HERE.glob("*.c")))
-    for tuning in (["-march=native"], []):
+    for tuning in tunings:
         builder = cffi.FFI()
         builder.cdef((_HERE / "api.h").read_text())
-        builder.set_source(name, sources, extra_compile_args=_FLAGS + tuning)
+        flags = _FLAGS + tuning
+        builder.set_source(name, sources, extra_compile_args=flags, extra_link_args=flags)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             try:
                 Path(builder.compile(tmpdir=scratch)).replace(path)

@@ -17,11 +17,23 @@ typedef struct {
     const double *values;
 } Block;
 
-/* A matrix that is block diagonal by subdomains. */
+/* Small dense matrices, each a lower triangle that is packed by columns. */
+typedef struct {
+    const int32_t *first; /* of each subdomain, then the total */
+    const int32_t *size, *unknowns;
+    const int64_t *first_unknown, *first_value;
+    const double *values;
+} Elements;
+
+/* A matrix that is block diagonal by subdomains: the sum of its blocks and its elements, scaled
+   from both sides. An unknown whose scale is zero is left out. */
 typedef struct {
     int32_t subdomain_count, group_count, block_count;
     const Group *groups;
     const Block *blocks;
+    const Elements *elements; /* NULL for none */
+    const double *scale;
+    int64_t unknowns;
 } Torn;
 
 /* The subdomains' interface unknowns, glob by glob. After the reflections, the first `primal`
@@ -32,8 +44,6 @@ typedef struct {
     const int32_t *unknowns;
     const double *reflectors; /* reflector_count numbers for each dof */
     int32_t reflector_count;
-    const int64_t *sum_offset; /* where each glob's dual block is added in `sums` */
-    double *sums;              /* NULL to skip that */
 } Globs;
 
 typedef struct {
@@ -43,12 +53,21 @@ typedef struct {
 
 typedef struct Factors Factors;
 
-int dissect(const Torn *matrix);
+int dissect(const Torn *matrix, int32_t threads);
 
-Factors *factors_create(void); /* NULL when memory ran out */
+Factors *factors_create(int32_t threads); /* NULL when memory ran out */
 void factors_destroy(Factors *factors);
-int factorize(Factors *factors, const Torn *matrix, const double *scale, int64_t unknowns,
-              const Globs *globs, double *coarse, Pivots *pivots);
+
+/* With `single`, what solves is stored in single precision too, where its pivots allow. Unless
+   `stale` is NULL, the subdomains that it does not mark keep their factors, and their part of
+   `coarse` is not written. */
+int factorize(Factors *factors, const Torn *matrix, const Globs *globs, int32_t single,
+              const int32_t *stale, double *coarse, Pivots *pivots);
+
+/* For each glob of the first group that `offsets` gives room: the inverse of its block of the
+   Schur complement, and then its block of the inverse. No factors are left. */
+int survey(Factors *factors, const Torn *matrix, const Globs *globs, const int64_t *offsets,
+           double *out);
 
 void interior_forward(const Factors *factors, double *x);
 void interior_backward(const Factors *factors, double *x);
@@ -57,8 +76,9 @@ void dual_backward(const Factors *factors, double *dual, const double *primal);
 void schur_product(const Factors *factors, const double *x, double *y);
 void glob_product(const Factors *factors, const double *x, double *y);
 
+void add_glob_blocks(const Factors *factors, const int64_t *sum_offset, double *sums);
 int invert_sums(Factors *factors, int32_t count, const int32_t *size, const int32_t *channels,
-                const double *sums, Pivots *pivots);
+                const int64_t *offsets, const double *sums, Pivots *pivots);
 void inverse_sum_product(const Factors *factors, const double *x, double *y);
 
 int64_t unblock(int32_t rows, int32_t height, int32_t width, const int64_t *starts,

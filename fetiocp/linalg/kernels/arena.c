@@ -1,5 +1,6 @@
 /* Storage for the factors: large chunks on huge pages, reused by the next factorization, because
-   touching fresh memory costs as much as the arithmetic that fills it. */
+   touching fresh memory costs as much as the arithmetic that fills it. Each thread fills a slab of
+   its own. */
 #include <sys/mman.h>
 
 #include "internal.h"
@@ -8,10 +9,16 @@
 #include <malloc.h>
 #endif
 
-enum { HEADER = 64, FIRST_CHUNK = 2 << 20, LARGEST_CHUNK = 64 << 20 };
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes) (void)0
+#define ASAN_UNPOISON_MEMORY_REGION(start, bytes) (void)0
+#endif
 
-static void *keep(Factors *factors, size_t bytes) {
-    bytes = (bytes + 63) & ~(size_t)63;
+enum { HEADER = 64, FIRST_CHUNK = 2 << 20, LARGEST_CHUNK = 64 << 20, LEAST_SLAB = 64 << 10 };
+
+static void *from_chunks(Factors *factors, size_t bytes) {
     size_t size = FIRST_CHUNK;
     Chunk **link = &factors->chunks;
     for (; *link && (*link)->used + bytes > (*link)->size; link = &(*link)->next)
@@ -26,24 +33,51 @@ static void *keep(Factors *factors, size_t bytes) {
         *chunk = (Chunk){NULL, size, HEADER};
         *link = chunk;
     }
-    (*link)->used += bytes;
-    return (char *)*link + (*link)->used - bytes;
+    char *start = (char *)*link + (*link)->used;
+    (*link)->used += bytes, factors->bytes += bytes;
+    ASAN_POISON_MEMORY_REGION(start, bytes);
+    return start;
+}
+
+static void *keep(Slab *slab, size_t bytes) {
+    size_t padded = (bytes + 64) & ~(size_t)63;
+    if (padded > slab->left) {
+        Factors *factors = slab->factors;
+        pthread_mutex_lock(&factors->lock);
+        size_t size = factors->bytes / 64 / factors->threads / 64 * 64 + LEAST_SLAB;
+        size = size < FIRST_CHUNK ? size : FIRST_CHUNK - HEADER;
+        int is_large = padded > size / 16; /* it would leave much of a slab unused */
+        char *start = from_chunks(factors, is_large ? padded : size);
+        pthread_mutex_unlock(&factors->lock);
+        if (!start) return NULL;
+        if (is_large) return ASAN_UNPOISON_MEMORY_REGION(start, bytes), start;
+        slab->next = start, slab->left = size;
+    }
+    slab->next += padded, slab->left -= padded;
+    return ASAN_UNPOISON_MEMORY_REGION(slab->next - padded, bytes), slab->next - padded;
 }
 
 static void forget(Factors *factors) {
-    factors->count = 0;
+    factors->count = factors->sum_count = 0, factors->bytes = factors->work_size = 0;
 #ifdef __GLIBC__
     malloc_trim(0); /* what assembly has freed would otherwise add to the peak */
 #endif
     for (Chunk *chunk = factors->chunks; chunk; chunk = chunk->next) chunk->used = HEADER;
+    for (int t = 0; t < factors->threads; t++) factors->slabs[t] = (Slab){.factors = factors};
 }
 
-Factors *factors_create(void) { return calloc(1, sizeof(Factors)); }
+Factors *factors_create(int32_t threads) {
+    Factors *factors = calloc(1, sizeof(Factors) + threads * sizeof(Slab));
+    if (factors) factors->threads = threads, pthread_mutex_init(&factors->lock, NULL);
+    return factors;
+}
 
 void factors_destroy(Factors *factors) {
     for (Chunk *chunk = factors->chunks, *next; chunk; chunk = next) {
         next = chunk->next;
+        ASAN_UNPOISON_MEMORY_REGION(chunk, chunk->size);
         munmap(chunk, chunk->size);
     }
+    pthread_mutex_destroy(&factors->lock);
     free(factors);
 }

@@ -87,8 +87,39 @@ static void split(Graph *g, int *set, int n) {
     g->fronts += ends[1] < n;
 }
 
-/* Count the edges of subdomain s into g->starts or, once there is room, enter them. */
+/* Count an edge into g->starts or, once there is room, enter it. */
+INLINE void link_to(Graph *g, int v, int w) {
+    if (!g->neighbours)
+        g->starts[v]++;
+    else
+        g->neighbours[--g->starts[v]] = w;
+}
+
+/* The graph's node for the first unknown of a node, and -1 for its others. */
+static int node_of(const Torn *matrix, const int *base, int32_t unknown) {
+    int k = matrix->group_count - 1;
+    while (unknown < matrix->groups[k].offset) k--;
+    int width = matrix->groups[k].components * matrix->groups[k].channels;
+    int place = unknown - matrix->groups[k].offset;
+    return place % width ? -1 : base[k] + place / width;
+}
+
+static void link_elements(Graph *g, const Torn *matrix, int s, const int *base) {
+    const Elements *elements = matrix->elements;
+    for (int k = elements->first[s]; k < elements->first[s + 1]; k++) {
+        int count = 0, *nodes = g->spare;
+        for (int i = 0; i < elements->size[k]; i++) {
+            nodes[count] = node_of(matrix, base, elements->unknowns[elements->first_unknown[k] + i]);
+            count += nodes[count] >= 0;
+        }
+        for (int i = 0; i < count; i++)
+            for (int j = 0; j < count; j++)
+                if (i != j) link_to(g, nodes[i], nodes[j]);
+    }
+}
+
 static void link_nodes(Graph *g, const Torn *matrix, int s, const int *base) {
+    if (matrix->elements) link_elements(g, matrix, s, base);
     for (const Block *b = matrix->blocks; b < matrix->blocks + matrix->block_count; b++) {
         const Group *rows = matrix->groups + b->row_group;
         uint32_t width = matrix->groups[b->column_group].components;
@@ -98,13 +129,8 @@ static void link_nodes(Graph *g, const Torn *matrix, int s, const int *base) {
                 int w = base[b->column_group] + (int)((uint32_t)b->columns[e] / width);
                 if (w == last || w == v) continue;
                 last = w;
-                int mirror = b->row_group != b->column_group;
-                if (!g->neighbours) {
-                    g->starts[v]++, g->starts[w] += mirror;
-                } else {
-                    g->neighbours[--g->starts[v]] = w;
-                    if (mirror) g->neighbours[--g->starts[w]] = v;
-                }
+                link_to(g, v, w);
+                if (b->row_group != b->column_group) link_to(g, w, v);
             }
         }
     }
@@ -120,40 +146,42 @@ static void drop_repeated_edges(Graph *g, int n) {
     g->starts[n] = kept;
 }
 
-int dissect(const Torn *matrix) {
+static int dissect_subdomain(void *context, int s, int thread) {
+    const Torn *matrix = context;
     int base[matrix->group_count];
-    for (int s = 0; s < matrix->subdomain_count; s++) {
-        int n = 0, interior = 0;
-        for (int k = 0; k < matrix->group_count; k++) {
-            base[k] = n - matrix->groups[k].first_node[s];
-            n = base[k] + matrix->groups[k].first_node[s + 1];
-        }
-        int *set = malloc((n + 1) * sizeof(int));
-        Graph g = {malloc((n + 1) * sizeof(Node)), calloc(n + 1, sizeof(int)), NULL,
-                   malloc((n + 1) * sizeof(int)), calloc(n + 1, 1),
-                   malloc((n + 1) * sizeof(double)), 0};
-        if (set && g.nodes && g.starts && g.spare && g.side && g.keys) {
-            for (int k = 0; k < matrix->group_count; k++) {
-                const Group *group = matrix->groups + k;
-                for (int i = group->first_node[s]; i < group->first_node[s + 1]; i++) {
-                    g.nodes[base[k] + i] = (Node){group->points + 3 * (size_t)i, group->front + i,
-                                                  group->components * group->channels};
-                    if (group->front[i] >= 0) set[interior++] = base[k] + i;
-                }
-            }
-            link_nodes(&g, matrix, s, base);
-            for (int v = 0; v < n; v++) g.starts[v + 1] += g.starts[v];
-            g.neighbours = malloc((g.starts[n] + 1) * sizeof(int));
-        }
-        int failed = !g.neighbours;
-        if (!failed) {
-            link_nodes(&g, matrix, s, base);
-            drop_repeated_edges(&g, n);
-            split(&g, set, interior);
-        }
-        free(set), free(g.nodes), free(g.starts), free(g.neighbours);
-        free(g.spare), free(g.side), free(g.keys);
-        if (failed) return -1;
+    int n = 0, interior = 0;
+    for (int k = 0; k < matrix->group_count; k++) {
+        base[k] = n - matrix->groups[k].first_node[s];
+        n = base[k] + matrix->groups[k].first_node[s + 1];
     }
-    return 0;
+    int *set = malloc((n + 1) * sizeof(int));
+    Graph g = {malloc((n + 1) * sizeof(Node)), calloc(n + 1, sizeof(int)), NULL,
+               malloc((n + 1) * sizeof(int)), calloc(n + 1, 1),
+               malloc((n + 1) * sizeof(double)), 0};
+    if (set && g.nodes && g.starts && g.spare && g.side && g.keys) {
+        for (int k = 0; k < matrix->group_count; k++) {
+            const Group *group = matrix->groups + k;
+            for (int i = group->first_node[s]; i < group->first_node[s + 1]; i++) {
+                g.nodes[base[k] + i] = (Node){group->points + 3 * (size_t)i, group->front + i,
+                                              group->components * group->channels};
+                if (group->front[i] >= 0) set[interior++] = base[k] + i;
+            }
+        }
+        link_nodes(&g, matrix, s, base);
+        for (int v = 0; v < n; v++) g.starts[v + 1] += g.starts[v];
+        g.neighbours = malloc((g.starts[n] + 1) * sizeof(int));
+    }
+    int failed = !g.neighbours;
+    if (!failed) {
+        link_nodes(&g, matrix, s, base);
+        drop_repeated_edges(&g, n);
+        split(&g, set, interior);
+    }
+    free(set), free(g.nodes), free(g.starts), free(g.neighbours);
+    free(g.spare), free(g.side), free(g.keys);
+    return -failed;
+}
+
+int dissect(const Torn *matrix, int32_t threads) {
+    return in_parallel(threads, matrix->subdomain_count, dissect_subdomain, (void *)matrix);
 }

@@ -64,88 +64,100 @@ static Dense change_basis(Dense schur, Subdomain *s, const Globs *globs, GlobRan
     return m;
 }
 
-/* Keep each glob's diagonal block, and add its packed lower triangle to the glob's sum. */
-static int keep_glob_blocks(Factors *factors, Dense m, Subdomain *s, const Globs *globs,
-                            int first_glob) {
-    if (!(s->glob_schur = keep(factors, s->glob_count * sizeof(void *)))) return -1;
+/* Keep the dual block of the Schur complement, and each glob's diagonal block of that. */
+static int keep_schur(Slab *slab, Dense m, Subdomain *s, Precision kind) {
+    s->schur = tile(slab, m, 0, s->dual, s->dual, kind);
+    s->glob_schur = keep(slab, s->glob_count * sizeof(Tiles));
+    if (!s->schur.values || !s->glob_schur) return -1;
     for (int g = 0, first = 0; g < s->glob_count; first += s->glob_dual[g++]) {
         int n = s->glob_dual[g];
-        double *restrict sum = globs->sums + globs->sum_offset[first_glob + g];
-        for (int j = first; j < first + n; j++)
-            for (int i = j; i < first + n; i++) *sum++ += m.a[j * m.ld + i];
-        if (!(s->glob_schur[g] = tile(factors, m, first, n, n, SINGLE))) return -1;
+        s->glob_schur[g] = n ? tile(slab, m, first, n, n, kind) : s->schur;
+        if (!s->glob_schur[g].values) return -1;
     }
     return 0;
 }
 
-/* Eliminate the dual unknowns, and append the packed coarse block to *coarse. */
-static int eliminate_dual(Factors *factors, Subdomain *s, Dense schur, const Globs *globs,
-                          GlobRange range, double **coarse, Pivots *record) {
-    char *tied = malloc(schur.n + 1);
-    Dense m = tied ? change_basis(schur, s, globs, range, tied) : (Dense){0};
-    free(schur.a);
-    int failed = !m.a || !(s->schur = tile(factors, m, 0, s->dual, s->dual, SINGLE));
-    failed = failed || (globs->sums && keep_glob_blocks(factors, m, s, globs, range.first));
-    failed = failed || sweep(m, s->dual, tied, record);
-    failed = failed || !(s->swept = tile(factors, m, 0, m.n, s->dual, DOUBLE));
-    for (int j = s->dual; j < m.n && !failed; *coarse += m.n - j++)
-        memcpy(*coarse, m.a + j * m.ld + j, (m.n - j) * sizeof(double));
-    free(m.a), free(tied);
-    return failed;
+/* Condense a subdomain, eliminate its dual unknowns, and write its packed coarse block. */
+static int factorize_subdomain(void *context, int index, int thread) {
+    const Job *job = context;
+    if (job->stale && !job->stale[index]) return 0;
+    Subdomain *s = job->factors->subdomains + index;
+    Slab *slab = job->factors->slabs + thread;
+    const int32_t *first_glob = job->globs->first_glob + index;
+    GlobRange range = {first_glob[0], first_glob[1], job->places[index].reflectors};
+    Dense schur = condense(job, index, slab);
+    char *tied = malloc(s->interface + 1);
+    Dense m = schur.a && tied ? change_basis(schur, s, job->globs, range, tied) : (Dense){0};
+    for (int j = 0; j < s->dual && m.a; j++) /* the sweep decides on this copy's precision */
+        memcpy(schur.a + j * m.ld + j, m.a + j * m.ld + j, (s->dual - j) * sizeof(double));
+    Pivots own = NO_PIVOTS;
+    int failed = !m.a || sweep(m, s->dual, tied, &own) ||
+                 keep_schur(slab, schur, s, safe(SINGLE, own)) ||
+                 !(s->swept = tile(slab, m, 0, m.n, s->dual, safe(job->kind, own))).values;
+    merge(&s->pivots, own);
+    double *coarse = job->coarse + job->places[index].coarse;
+    for (int j = s->dual; j < m.n && !failed; coarse += m.n - j++)
+        memcpy(coarse, m.a + j * m.ld + j, (m.n - j) * sizeof(double));
+    free(schur.a), free(m.a), free(tied);
+    return -failed;
 }
 
-int factorize(Factors *factors, const Torn *matrix, const double *scale, int64_t unknowns,
-              const Globs *globs, double *coarse, Pivots *pivots) {
-    forget(factors);
-    factors->subdomains = keep(factors, matrix->subdomain_count * sizeof(Subdomain));
-    factors->work_size = 0;
-    int32_t *position = malloc((unknowns + 1) * sizeof(int32_t));
-    int failed = !factors->subdomains || !position;
-    const int32_t *interface = globs->unknowns;
-    const double *reflectors = globs->reflectors;
-    for (int index = 0; index < matrix->subdomain_count && !failed; index++) {
-        GlobRange range = {globs->first_glob[index], globs->first_glob[index + 1], reflectors};
-        Subdomain *s = factors->subdomains + index;
-        *s = (Subdomain){.glob_count = range.end - range.first, .unknowns = (int32_t *)interface};
-        if ((failed = !(s->glob_dual = keep(factors, s->glob_count * sizeof(int32_t))))) break;
-        for (int g = range.first; g < range.end; g++) {
-            s->interface += globs->size[g] * globs->channels[g];
-            s->glob_dual[g - range.first] = (globs->size[g] - globs->primal[g]) * globs->channels[g];
-            s->dual += s->glob_dual[g - range.first];
-            reflectors += globs->size[g] * globs->reflector_count;
+/* Find each subdomain's sizes and places. */
+static int lay_out(const Job *job) {
+    const Globs *globs = job->globs;
+    Place place = {globs->unknowns, globs->reflectors, 0};
+    int64_t dual = 0, primal = 0;
+    for (int index = 0; index < job->matrix->subdomain_count; index++) {
+        int first = globs->first_glob[index], count = globs->first_glob[index + 1] - first;
+        Subdomain *s = job->factors->subdomains + index;
+        if (!job->stale || job->stale[index]) {
+            *s = (Subdomain){.glob_count = count, .pivots = NO_PIVOTS};
+            if (!(s->glob_dual = keep(job->factors->slabs, count * sizeof(int32_t)))) return -1;
+            for (int k = 0, g = first; k < count; k++, g++) {
+                s->interface += globs->size[g] * globs->channels[g];
+                s->dual += s->glob_dual[k] = (globs->size[g] - globs->primal[g]) * globs->channels[g];
+            }
         }
-        interface += s->interface;
-        Dense schur;
-        failed = condense(factors, s, index, matrix, scale, position, &schur, pivots) ||
-                 eliminate_dual(factors, s, schur, globs, range, &coarse, pivots);
-        size_t size = (s->interior + s->interface) / 8 * 8 + 8;
-        if (size > factors->work_size) factors->work_size = size;
+        job->places[index] = place, s->first_dual = dual, s->first_primal = primal;
+        int64_t corners = s->interface - s->dual;
+        dual += s->dual, primal += corners;
+        place.interface += s->interface, place.coarse += corners * (corners + 1) / 2;
+        for (int g = first; g < first + count; g++)
+            place.reflectors += globs->size[g] * globs->reflector_count;
     }
-    free(position);
-    if (failed || !(factors->work = keep(factors, 4 * factors->work_size * sizeof(double))))
+    return 0;
+}
+
+/* Run a task on each subdomain. It gets the job, or a struct that starts with it. */
+static int run_job(Job *job, Task *task) {
+    Factors *factors = job->factors;
+    int count = job->matrix->subdomain_count;
+    if (!job->stale) {
+        forget(factors);
+        factors->subdomains = keep(factors->slabs, count * sizeof(Subdomain));
+    }
+    factors->count = 0;
+    job->places = malloc((count + 1) * sizeof(Place));
+    job->position = malloc((job->matrix->unknowns + 1) * sizeof(int32_t));
+    int failed = !factors->subdomains || !job->places || !job->position || lay_out(job) ||
+                 in_parallel(factors->threads, count, task, job);
+    free(job->places), free(job->position);
+    return -failed;
+}
+
+int factorize(Factors *factors, const Torn *matrix, const Globs *globs, int32_t single,
+              const int32_t *stale, double *coarse, Pivots *pivots) {
+    Job job = {factors, matrix, globs, single ? SINGLE : DOUBLE, stale, .coarse = coarse};
+    if (run_job(&job, factorize_subdomain)) return -1;
+    for (int index = 0; index < matrix->subdomain_count; index++) {
+        const Subdomain *s = factors->subdomains + index;
+        size_t size = (s->interior + s->interface) / 16 * 16 + 16;
+        if (size > factors->work_size) factors->work_size = size;
+        merge(pivots, s->pivots);
+    }
+    size_t vectors = WORK_VECTORS * (size_t)factors->threads;
+    if (!(factors->work = keep(factors->slabs, vectors * factors->work_size * sizeof(double))))
         return -1;
     factors->count = matrix->subdomain_count;
     return 0;
-}
-
-int invert_sums(Factors *factors, int32_t count, const int32_t *size, const int32_t *channels,
-                const double *sums, Pivots *pivots) {
-    factors->sum_count = 0;
-    factors->sum_size = keep(factors, count * sizeof(int32_t));
-    factors->inverse_sums = keep(factors, count * sizeof(void *));
-    int failed = !factors->sum_size || !factors->inverse_sums;
-    for (int g = 0; g < count && !failed; g++) {
-        int n = factors->sum_size[g] = size[g];
-        Dense m = dense_zero(n);
-        char *tied = malloc(n + 1);
-        for (int j = 0; j < n && m.a && tied; j++) {
-            tied[j] = j % channels[g] > 0;
-            for (int i = j; i < n; i++) m.a[j * m.ld + i] = -*sums++; /* a sweep negates */
-        }
-        failed = !m.a || !tied || sweep(m, n, tied, pivots) ||
-                 !(factors->inverse_sums[g] = tile(factors, m, 0, n, n, SINGLE));
-        free(m.a), free(tied);
-    }
-    factors->sum_count = failed ? 0 : count;
-    return -failed;
 }

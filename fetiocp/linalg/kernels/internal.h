@@ -4,6 +4,7 @@
 #define FETIOCP_INTERNAL_H
 
 #include <math.h>
+#include <pthread.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -33,54 +34,120 @@ typedef struct {
     double *a;
 } Dense;
 
-/* A swept front: `pivots` tiled columns, whose rows are the pivots and then `border`. */
+/* A stored part of such a matrix. `values` is NULL when memory ran out. */
+typedef struct {
+    void *values;
+    Precision kind;
+} Tiles;
+
+typedef struct {
+    int32_t row, column;
+    double value;
+} Entry;
+
+/* A swept front: `pivots` tiled columns, whose rows are the pivots and then `border`. Its rows on
+   the interface are not kept, as the sparse `couplings` do their work. */
 typedef struct {
     int first, pivots, border_size;
     int32_t *border;
-    void *columns;
+    Tiles columns;
 } Front;
 
 typedef struct {
     int interior, interface, dual, front_count, glob_count;
+    int64_t first_dual, first_primal, coupling_count;
     int32_t *unknowns; /* in the order of elimination, the interface last */
     Front *fronts;
+    Entry *couplings;   /* the matrix's rows on the interface, in the interior's columns */
     int32_t *glob_dual; /* the number of dual unknowns in each glob */
-    void *schur;        /* single: the dual block of the Schur complement */
-    void **glob_schur;  /* single: its diagonal blocks, for deluxe scaling */
-    void *swept;        /* the Schur complement, swept on the dual unknowns */
+    Tiles schur;        /* the dual block of the Schur complement */
+    Tiles *glob_schur;  /* its diagonal blocks, for deluxe scaling */
+    Tiles swept;        /* the Schur complement, swept on the dual unknowns */
+    Pivots pivots;
 } Subdomain;
+
+/* For deluxe scaling, one for each glob on this rank. */
+typedef struct {
+    int size;
+    int64_t first;
+    double smallest_pivot;
+    Tiles inverse;
+} Sum;
 
 typedef struct Chunk {
     struct Chunk *next;
     size_t size, used;
 } Chunk;
 
+typedef struct {
+    Factors *factors;
+    char *next;
+    size_t left;
+    char apart[104]; /* from the next thread's cache lines */
+} Slab;
+
+enum { WORK_VECTORS = 4 };
+
 struct Factors {
-    int count;
+    int count, sum_count, threads;
     Subdomain *subdomains;
+    Sum *sums;
+    double *work; /* for each thread, padded vectors of the largest subdomain's size */
+    size_t work_size, bytes;
     Chunk *chunks;
-    int sum_count;
-    int32_t *sum_size;
-    void **inverse_sums;   /* single: for deluxe scaling, one for each glob on this rank */
-    double *work;          /* four padded vectors of the largest subdomain's size */
-    size_t work_size;
+    pthread_mutex_t lock; /* on the chunks */
+    Slab slabs[];
 };
+
+/* Where a subdomain's part of the globs' arrays starts, and that of the coarse matrix. */
+typedef struct {
+    const int32_t *interface;
+    const double *reflectors;
+    int64_t coarse;
+} Place;
+
+/* One pass over the subdomains. `position` is that of each unknown in its subdomain. */
+typedef struct {
+    Factors *factors;
+    const Torn *matrix;
+    const Globs *globs;
+    Precision kind;
+    const int32_t *stale;
+    double *coarse;
+    Place *places;
+    int32_t *position;
+} Job;
+
+typedef int Task(void *context, int item, int thread);
+
+#define NO_PIVOTS ((Pivots){0, INFINITY})
+
+INLINE void merge(Pivots *record, Pivots other) {
+    record->negative += other.negative, record->smallest = fmin(record->smallest, other.smallest);
+}
+
+/* A small pivot makes an inverse so large that single precision would lose the rest of it. */
+INLINE Precision safe(Precision wanted, Pivots pivots) {
+    return pivots.smallest < 1e-3 ? DOUBLE : wanted;
+}
 
 #define FOR_TERMS(form) \
     for (const Term *term = form->terms; term < form->terms + form->term_count; term++)
 
 INLINE int size_of(Dofs dofs) { return dofs.count * dofs.width; }
 
-static void *keep(Factors *factors, size_t bytes);
+static int in_parallel(int threads, int count, Task *task, void *context);
+
+static void *keep(Slab *slab, size_t bytes);
 static void forget(Factors *factors);
 
 static Dense dense_zero(int n);
 static int sweep(Dense m, int pivots, const char *tied, Pivots *record);
-static void *tile(Factors *factors, Dense m, int first, int rows, int columns, Precision kind);
-static void tiled_product(const void *tiles, Precision kind, int rows, int columns, int skip,
-                          const double *x, double *y);
+static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precision kind);
+static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x, double *y);
+static void add_packed(Tiles tiles, int n, double *packed);
 
-static int condense(Factors *factors, Subdomain *s, int index, const Torn *matrix,
-                    const double *scale, int32_t *position, Dense *schur, Pivots *record);
+static int run_job(Job *job, Task *task);
+static Dense condense(const Job *job, int index, Slab *slab);
 
 #endif

@@ -2,88 +2,136 @@
    W = B inv(A). Forward: x2 -= W x1, x1 = inv(A) x1. Backward: x1 -= W' x2. */
 #include "internal.h"
 
+enum { WORTH_THREADS = 4 << 20 }; /* bytes of factors */
+
+/* The vectors of a call, and a thread's own room. */
+typedef struct {
+    const Factors *factors;
+    const double *in;
+    double *out, *primal;
+} Call;
+
+INLINE double *work_vector(const Call *call, int thread, int k) {
+    return call->factors->work + (WORK_VECTORS * (size_t)thread + k) * call->factors->work_size;
+}
+
 /* The product with the front's symmetric matrix, of x1 alone or of x2 alone. */
-static const double *product(const Factors *factors, const void *tiles, Precision kind, int pivots,
-                             int border, const double *x1, const double *x2) {
-    double *x = factors->work + factors->work_size, *y = x + factors->work_size;
+static const double *product(const Call *call, int thread, Tiles tiles, int pivots, int border,
+                             const double *x1, const double *x2) {
+    double *x = work_vector(call, thread, 0), *y = work_vector(call, thread, 1);
     size_t padded = (pivots + border + LANES - 1) / LANES * LANES;
     memset(x, 0, padded * sizeof(double)), memset(y, 0, padded * sizeof(double));
     if (x1) memcpy(x, x1, pivots * sizeof(double));
     if (x2) memcpy(x + pivots, x2, border * sizeof(double));
-    tiled_product(tiles, kind, pivots + border, pivots, x1 ? 0 : pivots, x, y);
+    tiled_product(tiles, pivots + border, pivots, x1 ? 0 : pivots, x, y);
     return y;
 }
 
-#define FOR_SUBDOMAINS(s) \
-    for (const Subdomain *s = factors->subdomains; s < factors->subdomains + factors->count; s++)
+/* Solve with a subdomain's interior block, in place. */
+static void solve_interior(const Call *call, int thread, const Subdomain *s, double *local) {
+    for (const Front *f = s->fronts; f < s->fronts + s->front_count; f++) {
+        double *x1 = local + f->first;
+        const double *y = product(call, thread, f->columns, f->pivots, f->border_size, x1, NULL);
+        for (int i = 0; i < f->pivots; i++) x1[i] = -y[i];
+        for (int i = 0; i < f->border_size; i++) local[f->border[i]] -= y[f->pivots + i];
+    }
+    double *x2 = work_vector(call, thread, 2);
+    for (int k = s->front_count - 1; k >= 0; k--) {
+        const Front *f = s->fronts + k;
+        if (!f->border_size) continue;
+        for (int i = 0; i < f->border_size; i++) x2[i] = local[f->border[i]];
+        const double *y = product(call, thread, f->columns, f->pivots, f->border_size, NULL, x2);
+        for (int i = 0; i < f->pivots; i++) local[f->first + i] -= y[i];
+    }
+}
+
+#define SUBDOMAIN_TASK(name)                                        \
+    INLINE void name##_on(const Call *, const Subdomain *, int);    \
+    static int name(void *context, int item, int thread) {          \
+        const Call *call = context;                                 \
+        name##_on(call, call->factors->subdomains + item, thread);  \
+        return 0;                                                   \
+    }                                                               \
+    INLINE void name##_on(const Call *call, const Subdomain *s, int thread)
+
+#define FOR_COUPLINGS(c) for (const Entry *c = s->couplings; c < s->couplings + s->coupling_count; c++)
+
+SUBDOMAIN_TASK(condense_load) {
+    double *local = work_vector(call, thread, 3), *x = call->out;
+    for (int i = 0; i < s->interior; i++) local[i] = x[s->unknowns[i]];
+    solve_interior(call, thread, s, local);
+    FOR_COUPLINGS(c) x[s->unknowns[c->row]] -= c->value * local[c->column];
+}
+
+SUBDOMAIN_TASK(extend_inwards) {
+    double *local = work_vector(call, thread, 3), *x = call->out;
+    for (int i = 0; i < s->interior; i++) local[i] = x[s->unknowns[i]];
+    FOR_COUPLINGS(c) local[c->column] -= c->value * x[s->unknowns[c->row]];
+    solve_interior(call, thread, s, local);
+    for (int i = 0; i < s->interior; i++) x[s->unknowns[i]] = local[i];
+}
+
+SUBDOMAIN_TASK(sweep_forward) {
+    double *dual = call->out + s->first_dual, *primal = call->primal + s->first_primal;
+    int border = s->interface - s->dual;
+    const double *y = product(call, thread, s->swept, s->dual, border, dual, NULL);
+    for (int i = 0; i < s->dual; i++) dual[i] = -y[i];
+    for (int i = 0; i < border; i++) primal[i] -= y[s->dual + i];
+}
+
+SUBDOMAIN_TASK(sweep_backward) {
+    const double *primal = call->in + s->first_primal;
+    const double *y = product(call, thread, s->swept, s->dual, s->interface - s->dual, NULL, primal);
+    for (int i = 0; i < s->dual; i++) call->out[s->first_dual + i] -= y[i];
+}
+
+/* The product with a symmetric matrix, on the entries from `first` on. */
+static void multiply(const Call *call, int thread, Tiles tiles, int n, int64_t first) {
+    const double *y = product(call, thread, tiles, n, 0, call->in + first, NULL);
+    memcpy(call->out + first, y, n * sizeof(double));
+}
+
+SUBDOMAIN_TASK(times_schur) { multiply(call, thread, s->schur, s->dual, s->first_dual); }
+
+SUBDOMAIN_TASK(times_glob_blocks) {
+    for (int64_t g = 0, first = s->first_dual; g < s->glob_count; first += s->glob_dual[g++])
+        if (s->glob_dual[g]) multiply(call, thread, s->glob_schur[g], s->glob_dual[g], first);
+}
+
+static int times_inverse_sum(void *context, int item, int thread) {
+    const Sum *sum = ((const Call *)context)->factors->sums + item;
+    if (sum->size) multiply(context, thread, sum->inverse, sum->size, sum->first);
+    return 0;
+}
+
+static void run(Task *task, int count, Call call) {
+    in_parallel(call.factors->bytes > WORTH_THREADS ? call.factors->threads : 1, count, task, &call);
+}
 
 void interior_forward(const Factors *factors, double *x) {
-    double *local = factors->work;
-    FOR_SUBDOMAINS(s) {
-        for (int i = 0; i < s->interior + s->interface; i++) local[i] = x[s->unknowns[i]];
-        for (const Front *f = s->fronts; f < s->fronts + s->front_count; f++) {
-            double *x1 = local + f->first;
-            const double *y =
-                product(factors, f->columns, DOUBLE, f->pivots, f->border_size, x1, NULL);
-            for (int i = 0; i < f->pivots; i++) x1[i] = -y[i];
-            for (int i = 0; i < f->border_size; i++) local[f->border[i]] -= y[f->pivots + i];
-        }
-        for (int i = 0; i < s->interior + s->interface; i++) x[s->unknowns[i]] = local[i];
-    }
+    run(condense_load, factors->count, (Call){factors, .out = x});
 }
 
 void interior_backward(const Factors *factors, double *x) {
-    double *local = factors->work;
-    FOR_SUBDOMAINS(s) {
-        double *x2 = local + 3 * factors->work_size;
-        for (int i = 0; i < s->interior + s->interface; i++) local[i] = x[s->unknowns[i]];
-        for (int k = s->front_count - 1; k >= 0; k--) {
-            const Front *f = s->fronts + k;
-            for (int i = 0; i < f->border_size; i++) x2[i] = local[f->border[i]];
-            const double *y =
-                product(factors, f->columns, DOUBLE, f->pivots, f->border_size, NULL, x2);
-            for (int i = 0; i < f->pivots; i++) local[f->first + i] -= y[i];
-        }
-        for (int i = 0; i < s->interior; i++) x[s->unknowns[i]] = local[i];
-    }
+    run(extend_inwards, factors->count, (Call){factors, .out = x});
 }
 
 void dual_forward(const Factors *factors, double *dual, double *primal) {
-    FOR_SUBDOMAINS(s) {
-        int border = s->interface - s->dual;
-        const double *y = product(factors, s->swept, DOUBLE, s->dual, border, dual, NULL);
-        for (int i = 0; i < s->dual; i++) *dual++ = -y[i];
-        for (int i = 0; i < border; i++) *primal++ -= y[s->dual + i];
-    }
+    run(sweep_forward, factors->count, (Call){factors, .out = dual, .primal = primal});
 }
 
 void dual_backward(const Factors *factors, double *dual, const double *primal) {
-    FOR_SUBDOMAINS(s) {
-        int border = s->interface - s->dual;
-        const double *y = product(factors, s->swept, DOUBLE, s->dual, border, NULL, primal);
-        for (int i = 0; i < s->dual; i++) *dual++ -= y[i];
-        primal += border;
-    }
-}
-
-/* y = A x for one of a run of symmetric matrices. Both pointers move on to the next. */
-static void multiply(const Factors *factors, const void *tiles, int n, const double **x,
-                     double **y) {
-    memcpy(*y, product(factors, tiles, SINGLE, n, 0, *x, NULL), n * sizeof(double));
-    *x += n, *y += n;
+    run(sweep_backward, factors->count, (Call){factors, .in = primal, .out = dual});
 }
 
 void schur_product(const Factors *factors, const double *x, double *y) {
-    FOR_SUBDOMAINS(s) multiply(factors, s->schur, s->dual, &x, &y);
+    run(times_schur, factors->count, (Call){factors, .in = x, .out = y});
 }
 
 void glob_product(const Factors *factors, const double *x, double *y) {
-    FOR_SUBDOMAINS(s)
-        for (int g = 0; g < s->glob_count; g++)
-            multiply(factors, s->glob_schur[g], s->glob_dual[g], &x, &y);
+    run(times_glob_blocks, factors->count, (Call){factors, .in = x, .out = y});
 }
 
 void inverse_sum_product(const Factors *factors, const double *x, double *y) {
-    for (int g = 0; g < factors->sum_count; g++)
-        multiply(factors, factors->inverse_sums[g], factors->sum_size[g], &x, &y);
+    run(times_inverse_sum, factors->sum_count, (Call){factors, .in = x, .out = y});
 }

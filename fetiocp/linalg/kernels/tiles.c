@@ -1,19 +1,17 @@
 /* Stored factors. The lower trapezoid L of a symmetric matrix L + L' is cut into tiles of
    LANES x LANES, laid down in the order in which a product reads them. Products run at the speed of
-   memory, so what only preconditions is stored in single precision. */
+   memory, so they may be stored in single precision. The arithmetic is in double. */
 #include "internal.h"
 
 typedef float Short __attribute__((vector_size(4 * LANES)));
 
-#define INLINE static inline __attribute__((always_inline))
-
 /* Keep `rows` x `columns` of m, from its diagonal entry `first` on. */
-static void *tile(Factors *factors, Dense m, int first, int rows, int columns, Precision kind) {
+static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precision kind) {
     size_t count = 0, next = 0;
     for (int left = 0; left < columns; left += LANES)
         count += (size_t)(rows - left + LANES - 1) / LANES *
                  (columns - left < LANES ? columns - left : LANES);
-    void *tiles = keep(factors, count * (kind == SINGLE ? sizeof(Short) : sizeof(Vector)));
+    void *tiles = keep(slab, count * (kind == SINGLE ? sizeof(Short) : sizeof(Vector)));
     for (int left = 0; left < columns && tiles; left += LANES) {
         int right = left + LANES < columns ? left + LANES : columns;
         for (int top = left; top < rows; top += LANES)
@@ -31,7 +29,23 @@ static void *tile(Factors *factors, Dense m, int first, int rows, int columns, P
                     ((Vector *)tiles)[next++] = part;
             }
     }
-    return tiles;
+    return (Tiles){tiles, kind};
+}
+
+/* Add a square's lower triangle to one that is packed by columns. */
+static void add_packed(Tiles tiles, int n, double *packed) {
+    size_t next = 0;
+    for (int left = 0; left < n; left += LANES)
+        for (int top = left; top < n; top += LANES)
+            for (int j = left; j < left + LANES && j < n; j++, next += LANES) {
+                double *column = packed + (size_t)j * (2 * n - j - 1) / 2;
+                for (int i = top > j ? top : j; i < top + LANES && i < n; i++) {
+                    size_t k = next + i - top;
+                    double value = tiles.kind == SINGLE ? ((float *)tiles.values)[k]
+                                                        : ((double *)tiles.values)[k];
+                    column[i] += i == j ? 2 * value : value;
+                }
+            }
 }
 
 /* The sums of the lanes of up to LANES vectors, added to y. */
@@ -83,10 +97,9 @@ INLINE void product_in(Precision kind, const char *tiles, int rows, int columns,
 }
 
 /* y += (L + L') x, for padded x and y whose first `skip` entries of x are zero. */
-static void tiled_product(const void *tiles, Precision kind, int rows, int columns, int skip,
-                          const double *x, double *y) {
-    if (kind == SINGLE)
-        product_in(SINGLE, tiles, rows, columns, skip, x, y);
+static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x, double *y) {
+    if (tiles.kind == SINGLE)
+        product_in(SINGLE, tiles.values, rows, columns, skip, x, y);
     else
-        product_in(DOUBLE, tiles, rows, columns, skip, x, y);
+        product_in(DOUBLE, tiles.values, rows, columns, skip, x, y);
 }
