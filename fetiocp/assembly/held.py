@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from fetiocp.assembly.controls import Nonsmooth
-from fetiocp.assembly.kernels import owned
+from fetiocp.assembly.kernels import frozen, owned
 from fetiocp.parallel import Array, Mask, anywhere, total
 
 
@@ -18,7 +18,7 @@ class Ledger:
     """
 
     def __init__(self, control: fem.Function) -> None:
-        self._given = owned(control).copy()
+        self._given = frozen(owned(control))
         self._left = self._given
         self._bounds: list[Array | float] = []
 
@@ -36,7 +36,7 @@ class Ledger:
 
     def note(self, values: Array) -> None:
         """A solve has written these values."""
-        self._left = values.copy()
+        self._left = frozen(values)
 
     def note_bounds(self, lower: Array, upper: Array) -> None:
         self._bounds = [lower, upper]

@@ -57,6 +57,11 @@ def owned(function: fem.Function) -> Array:
     return function.x.array[: function.x.index_map.size_local * function.x.block_size]
 
 
+def frozen(values: Array) -> Array:
+    """A copy that is only read. Of zeros, which most starts are, it takes no memory."""
+    return values.copy() if values.any() else np.broadcast_to(0.0, values.shape)
+
+
 def assign(function: fem.Function, values: Array | float) -> None:
     """Set the owned dofs, and update their ghosts. Collective."""
     owned(function)[:] = values

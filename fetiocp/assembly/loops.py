@@ -3,6 +3,7 @@
 `OwnLoop` takes integrals over cells and exterior facets, and `DolfinxLoop` all the rest.
 """
 
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -117,7 +118,7 @@ class OwnLoop:
         ]
         coefficients = [(self._dofs(f.function_space), self._hold(f.x.array)) for f in read]
         axes = [*map(self._dofs, form.spaces), *[(ffi.NULL, 1, 1)] * 2]
-        corners, terms = geometry.dofmaps[0], self._terms()
+        corners, terms = _shared(form.mesh, "corners"), self._terms()
         self._cells = sum(term[-1] for term in terms)
         self._tensor = axes[0][1] * axes[0][2] * axes[1][1] * axes[1][2]
         self._held += [
@@ -172,7 +173,8 @@ class OwnLoop:
         for n, kind in enumerate(_KINDS):
             for k in range(ufcx.form_integral_offsets[n], ufcx.form_integral_offsets[n + 1]):
                 integral, region = ufcx.form_integrals[k], ufcx.form_integral_ids[k]
-                entities = everywhere(form.mesh, kind) if region < 0 else regions[kind][region]
+                entities = _shared(form.mesh, kind) if region < 0 else regions[kind][region]
+                self._held.append(entities)
                 cells, *facets = np.asarray(entities, np.int32).reshape(-1, 1 + n).T
                 enabled = [integral.enabled_coefficients[c] for c in range(ufcx.num_coefficients)]
                 address = form.compiled.module.ffi.cast(
@@ -191,6 +193,16 @@ class OwnLoop:
         """A pointer that stays valid for as long as the loop lives."""
         self._held.append(held := pointer(np.ascontiguousarray(array)))
         return held
+
+
+def _shared(mesh: Mesh, what: str) -> Indices:
+    """The cells' "corners", or all entities of a kind of integral: one array for all loops."""
+    known = mesh.__dict__.setdefault("_fetiocp_arrays", weakref.WeakValueDictionary())
+    if (array := known.get(what)) is None:
+        array = known[what] = (
+            mesh.geometry.dofmaps[0] if what == "corners" else everywhere(mesh, what)
+        )
+    return array
 
 
 def copies_in(V: fem.FunctionSpace) -> int:

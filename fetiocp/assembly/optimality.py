@@ -11,6 +11,7 @@ import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.scaling import equilibration
+from fetiocp.linalg.sparse import magnitudes_times
 from fetiocp.parallel import Array, Mask, anywhere, dot, largest, norm, total
 
 _ROUND_OFF = 1e-5
@@ -106,7 +107,8 @@ def _summands(matrix: BlockMatrix, i: int, x: Fields) -> Array:
         return np.zeros(matrix.scatters[i].owned)
     if i in (STATE, ADJOINT):
         return matrix.diagonal(ADJOINT, STATE) * x[other]
-    return matrix.scatters[i].collect(abs(block) @ matrix.scatters[other].spread(abs(x[other])))
+    sizes = matrix.scatters[other].viewed(abs(x[other]))
+    return matrix.scatters[i].summed(magnitudes_times(block, sizes))
 
 
 def _without_data(matrix: BlockMatrix, i: int, x: Fields, free: Mask) -> Array:

@@ -17,7 +17,7 @@ from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.finite import NotFinite, finite
 from fetiocp.assembly.held import ledger_of, warn_if_costly
 from fetiocp.assembly.integrals import depends_on
-from fetiocp.assembly.kernels import Watch
+from fetiocp.assembly.kernels import Watch, frozen
 from fetiocp.assembly.lagrangian import Lagrangian
 from fetiocp.assembly.layout import Layout
 from fetiocp.assembly.limits import Limits
@@ -226,7 +226,7 @@ class System:
         """The values, for `assign` to bring back, after noting which of them are the user's."""
         for i, ledger in self._ledgers.items():
             ledger.given(self.fields[i].function)
-        return self.values()
+        return {i: frozen(stack.values()) for i, stack in self.fields.items()}
 
     def assign(self, x: Fields) -> None:
         for i, values in x.items():

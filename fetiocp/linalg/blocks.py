@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg.exchange import Scatter
+from fetiocp.linalg.sparse import magnitudes_times
 from fetiocp.parallel import Array, Indices, Mask, anywhere, largest, total
 
 STATE, ADJOINT, CONTROL = 0, 1, 2
@@ -74,7 +75,7 @@ class BlockMatrix:
         if (i, j) not in self._diagonals:
             block, scatter = self.local(i, j), self.scatters[i]
             local = np.zeros(scatter.copies) if block is None else block.diagonal()
-            self._diagonals[i, j] = scatter.collect(local)
+            self._diagonals[i, j] = scatter.summed(local)
         return self._diagonals[i, j]
 
     def same_as(self, other: "BlockMatrix | None", ignored: tuple[int, int] | None = None) -> bool:
@@ -87,8 +88,14 @@ class BlockMatrix:
         """The sum with other local blocks."""
         blocks = dict(self.blocks)
         for key, block in additions.items():
-            blocks[key] = (blocks[key] + block if key in blocks else block).tocsr()
+            if key in blocks:
+                block = blocks[key] + block.tocsr()
+            blocks[key] = block.tocsr() if sp.issparse(block) else block
         return BlockMatrix(blocks, self.scatters, self.components, self.outer)
+
+    def afresh(self) -> "BlockMatrix":
+        """The same, for work whose by-products are not worth their memory."""
+        return replace(self, _derived={}, _diagonals={})
 
     def plus_outer(self, weight: float, vector: Fields) -> "BlockMatrix":
         return replace(self, outer=(*self.outer, (weight, vector)))
@@ -119,7 +126,7 @@ class BlockMatrix:
         for i in free.keys() - {STATE, ADJOINT}:
             if (block := self.local(ADJOINT, i)) is not None:
                 weights = reciprocal(abs(self.diagonal(i, i)) * free[i])
-                local += block.power(2) @ self.scatters[i].spread(weights)
+                local += magnitudes_times(block, self.scatters[i].viewed(weights), 2)
         return self.scatters[ADJOINT].collect(local) + abs(self.diagonal(ADJOINT, ADJOINT))
 
 
@@ -152,7 +159,7 @@ def plainly_convex(matrix: BlockMatrix) -> bool:
 def is_symmetric(comm: MPI.Comm, block: sp.csr_array) -> bool:
     """Whether every rank's square block is symmetric to round-off, row by row."""
     probe = np.random.default_rng(0).uniform(1, 2, block.shape[0])
-    defect, size = abs(block @ probe - block.T @ probe), abs(block) @ probe
+    defect, size = abs(block @ probe - block.T @ probe), magnitudes_times(block, probe)
     return largest(comm, defect - 1e-13 * size) <= 0
 
 

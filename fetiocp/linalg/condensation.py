@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.blocks import ADJOINT, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.exchange import starts
-from fetiocp.parallel import Mask, anywhere
+from fetiocp.linalg.sparse import magnitudes_times
+from fetiocp.parallel import Array, Mask, anywhere
 
 
 def block_inverse(matrix: sp.csr_array, keep: Mask) -> sp.csr_array | None:
@@ -16,7 +17,8 @@ def block_inverse(matrix: sp.csr_array, keep: Mask) -> sp.csr_array | None:
     if np.any(diagonal[keep] <= 0):
         return None
     if matrix.nnz == np.count_nonzero(diagonal):
-        return sp.diags_array(reciprocal(diagonal * keep), format="csr")
+        values = reciprocal((diagonal * keep)[matrix.indices])
+        return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
     from scipy.sparse.csgraph import connected_components
 
     dofs = np.flatnonzero(keep)
@@ -42,6 +44,26 @@ def block_inverse(matrix: sp.csr_array, keep: Mask) -> sp.csr_array | None:
 
 
 @dataclass(frozen=True, eq=False)
+class Update:
+    """The block `-B' inverse B`, which takes no memory until `tocsr` forms it."""
+
+    B: sp.sparray
+    inverse: sp.csr_array
+
+    def __matmul__(self, x: Array) -> Array:
+        return -(self.B.T @ (self.inverse @ (self.B @ x)))
+
+    def diagonal(self) -> Array:
+        weights = self.inverse.diagonal()
+        if np.count_nonzero(self.inverse.data) > np.count_nonzero(weights):
+            return self.tocsr().diagonal()
+        return -magnitudes_times(self.B.T, weights, 2)
+
+    def tocsr(self) -> sp.csr_array:
+        return self.B.T.tocsr() @ (-self.inverse @ self.B)
+
+
+@dataclass(frozen=True, eq=False)
 class _Elimination:
     """Of a field with the unknowns `free`: `own` has its blocks, with the diagonal one inverted."""
 
@@ -55,7 +77,8 @@ class Condensation:
     """The Schur complement `matrix` that is left when the `cellwise` fields are eliminated.
 
     A field whose diagonal block is not positive definite stays in the system. What an `earlier`
-    one has worked out for the same blocks is taken over.
+    one has worked out for the same blocks is taken over. If it is `lean`, the adjoint's own block
+    may be an `Update`.
     """
 
     def __init__(
@@ -64,6 +87,7 @@ class Condensation:
         free: Masks,
         cellwise: list[int],
         earlier: "Condensation | None" = None,
+        lean: bool = False,
     ) -> None:
         self._steps: dict[int, _Elimination] = {}
         self.free = dict(free)
@@ -72,25 +96,36 @@ class Condensation:
             source, step = BlockMatrix(blocks, matrix.scatters), earlier and earlier._steps.get(k)
             known = step and source.same_as(step.source) and np.array_equal(free[k], step.free)
             if anywhere(matrix.comm, not known):
-                step = self._eliminated(k, source, free[k])
+                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1])
             if step:
                 del self.free[k]
                 self._steps[k] = step
                 matrix = matrix.without([k]).plus(step.updates)
         self.matrix = matrix
 
-    def _eliminated(self, k: int, source: BlockMatrix, free: Mask) -> _Elimination | None:
+    def _eliminated(
+        self, k: int, source: BlockMatrix, free: Mask, lean: bool
+    ) -> _Elimination | None:
         scatter, block = source.scatters[k], source.local(k, k)
-        if block is None or anywhere(source.comm, free & (source.diagonal(k, k) <= 0)):
+        if block is None:
             return None
-        inverse = block_inverse(block, scatter.spread(free) & (block.diagonal() != 0))
+        diagonal = block.diagonal()
+        keep = scatter.spread(free) & (diagonal != 0)
+        if anywhere(source.comm, free & (scatter.summed(diagonal) <= 0)):
+            return None
+        inverse = block_inverse(block, keep)
         if anywhere(source.comm, inverse is None) or inverse is None:
             return None
         coupled = {i: b for i in self.free if i != k and (b := source.local(k, i)) is not None}
-        solved = {i: -inverse @ coupling for i, coupling in coupled.items()}
         updates = {
-            (i, j): coupled[i].T.tocsr() @ solved[j] for i in coupled for j in coupled if i >= j
+            (i, j): coupled[i].T.tocsr() @ (-inverse @ coupled[j])
+            for i in coupled
+            for j in coupled
+            if i > j
         }
+        for i, coupling in coupled.items():
+            update = Update(coupling, inverse)
+            updates[i, i] = update if lean and i == ADJOINT else update.tocsr()
         own = BlockMatrix(source.blocks | {(k, k): inverse}, source.scatters)
         return _Elimination(source, free, own, updates)
 

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from fetiocp.linalg.indices import narrowed
-from fetiocp.parallel import Array, Indices, offsets
+from fetiocp.parallel import Array, Indices, anywhere, offsets
 
 _LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
 _UNITS = {np.dtype(np.float64): MPI.DOUBLE, np.dtype(np.int64): MPI.INT64_T}
@@ -88,19 +88,30 @@ class Fetch:
         return self._post.reply(share[self._asked])
 
 
+def _as_slice(indices: Indices) -> slice | Indices:
+    """The same, without any memory if they count up from zero."""
+    is_range = np.array_equal(indices, np.arange(len(indices), dtype=indices.dtype))
+    return slice(len(indices)) if is_range else indices.astype(np.intp)
+
+
 class Scatter:
     """Links each local copy to its original, entry `indices[i]` of rank `ranks[i]`.
 
-    Values are float64 or int64. All methods are collective.
+    Values are float64 or int64. PETSc carries those between ranks. All methods are collective.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ranks: Indices, indices: Indices) -> None:
         self.comm, self.owned, self.copies = comm, int(owned), len(indices)
-        self.is_identity = comm.size == 1 and np.array_equal(indices, np.arange(owned))
-        remote = np.empty((self.copies, 2), PETSc.IntType)
-        remote[:, 0], remote[:, 1] = ranks, narrowed(indices, PETSc.IntType, comm)
-        self._forest = PETSc.SF().create(lasting(comm))
-        self._forest.setGraph(self.owned, None, remote.ravel())
+        indices, away = narrowed(indices, PETSc.IntType, comm), ranks != comm.rank
+        self._near = _as_slice(np.flatnonzero(~away)) if away.any() else slice(self.copies)
+        self._sources = _as_slice(indices[self._near])
+        is_whole = isinstance(self._sources, slice) and self.copies == owned
+        self.is_identity, self._forest = comm.size == 1 and is_whole, None
+        if anywhere(comm, away):
+            remote = np.stack([ranks[away], indices[away]], axis=1).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(lasting(comm))
+            leaves = np.flatnonzero(away).astype(PETSc.IntType)
+            self._forest.setGraph(self.owned, leaves, remote.ravel())
 
     @classmethod
     def to_numbers(cls, comm: MPI.Comm, bounds: Indices, numbers: Indices) -> "Scatter":
@@ -113,21 +124,35 @@ class Scatter:
         if originals.dtype == bool:
             return self.spread(originals.astype(float)) != 0
         originals = np.ascontiguousarray(originals)
-        copies = np.empty(self.copies, originals.dtype)
-        unit = _UNITS[originals.dtype]
-        self._forest.bcastBegin(unit, originals, copies, MPI.REPLACE)
-        self._forest.bcastEnd(unit, originals, copies, MPI.REPLACE)
+        copies, unit = np.empty(self.copies, originals.dtype), _UNITS[originals.dtype]
+        if self._forest:
+            self._forest.bcastBegin(unit, originals, copies, MPI.REPLACE)
+        if isinstance(self._near, slice) and not isinstance(self._sources, slice):
+            originals.take(self._sources, out=copies[self._near], mode="clip")
+        else:
+            copies[self._near] = originals[self._sources]
+        if self._forest:
+            self._forest.bcastEnd(unit, originals, copies, MPI.REPLACE)
         return copies
 
     def collect(self, copies: np.ndarray, op: MPI.Op = MPI.SUM, initial: float = 0) -> np.ndarray:
-        """Give each original the sum, or another reduction, of its copies."""
-        return self.reduce(copies, np.full(self.owned, initial, copies.dtype), op)
+        """Give each original the sum, the minimum or the maximum of its copies."""
+        originals = np.zeros(self.owned, copies.dtype)
+        if initial:
+            originals[:] = initial
+        return self.reduce(copies, originals, op)
 
     def reduce(self, copies: np.ndarray, originals: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
         """Combine the copies with `originals`, in place."""
         copies, unit = np.ascontiguousarray(copies), _UNITS[copies.dtype]
-        self._forest.reduceBegin(unit, copies, originals, op)
-        self._forest.reduceEnd(unit, copies, originals, op)
+        combine = np.add if op == MPI.SUM else np.minimum if op == MPI.MIN else np.maximum
+        if isinstance(self._sources, slice):
+            combine(own := originals[self._sources], copies[self._near], out=own)
+        else:
+            combine.at(originals, self._sources, copies[self._near])
+        if self._forest:
+            self._forest.reduceBegin(unit, copies, originals, op)
+            self._forest.reduceEnd(unit, copies, originals, op)
         return originals
 
     def viewed(self, originals: np.ndarray) -> np.ndarray:

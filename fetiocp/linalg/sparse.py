@@ -1,5 +1,7 @@
 """Sparse matrices on one rank."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,6 +30,16 @@ class Sparse:
         """Add the product with x to y, and return y."""
         self._kernel(self.struct, 1 if x.ndim == 1 else x.shape[1], pointer(x), pointer(y))
         return y
+
+
+def magnitudes_times(block: Any, x: Array, power: int = 1) -> Array:
+    """The product of `abs(block)`, to the `power` 1 or 2 by entries, with x."""
+    if not sp.issparse(block):
+        return (abs(block) if power == 1 else block.power(2)) @ x
+    is_transposed, y = block.format == "csc", np.zeros(block.shape[0])
+    matrix = Sparse(block.T if is_transposed else block.tocsr())
+    kernels.load().lib.add_magnitudes(matrix.struct, power, is_transposed, pointer(x), pointer(y))
+    return y
 
 
 def from_blocks(

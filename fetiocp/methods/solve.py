@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from fetiocp.assembly.support import facets_of
 from fetiocp.assembly.system import System
 from fetiocp.errors import ConvergenceError, InputError
-from fetiocp.linalg.blocks import CONTROL, Fields
+from fetiocp.linalg.blocks import CONTROL
 from fetiocp.linalg.exchange import lasting
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
@@ -98,9 +98,10 @@ def _constrained(problem: Formulation, method: Method, record: Record) -> Outcom
 
 
 def _restarted(problem: Formulation, method: Method, record: Record) -> Outcome:
-    start = problem.system.values()
+    start = _peaks(problem.system)
     outcome = _outcome(problem, method, record)
-    if outcome.failure and problem.traits.quadratic and _collapsed(start, problem.system):
+    # If the start was far above the optimum, its round-off may be what is left.
+    if outcome.failure and problem.traits.quadratic and any(_peaks(problem.system) < 1e-4 * start):
         problem.start_cold()
         outcome = _outcome(problem, method, record)
     return outcome
@@ -114,10 +115,8 @@ def _outcome(problem: Formulation, method: Method, record: Record) -> Outcome:
         return Outcome(np.inf, str(error), stateless=isinstance(error, StateError))
 
 
-def _collapsed(start: Fields, system: System) -> bool:
-    """Whether the start was so far above the optimum that its round-off may be what is left."""
-    end, comm = system.values(), system.comm
-    return any(largest(comm, abs(end[i])) < 1e-4 * largest(comm, abs(start[i])) for i in start)
+def _peaks(system: System) -> Array:
+    return np.array([largest(system.comm, abs(stack.values())) for stack in system.fields.values()])
 
 
 def _attached(

@@ -40,7 +40,9 @@ class KKTFactors:
         low_rank: What was last solved for outer products.
     """
 
-    def __init__(self, backend: Backend, cellwise: list[int]) -> None:
+    def __init__(self, backend: Backend, cellwise: list[int], lean: bool = False) -> None:
+        """`lean` is that of a `Condensation`, for a backend that seldom multiplies."""
+        self._lean = lean
         self.backend, self._cellwise, self.excess = backend, cellwise, 0
         self.low_rank: LowRank | None = None
         self._factorized: tuple[BlockMatrix, Masks] | None = None
@@ -53,7 +55,9 @@ class KKTFactors:
     def renew(self, matrix: BlockMatrix, free: Masks) -> None:
         earlier = self.condensed if self._factorized else None
         self._factorized, self.excess = None, -1
-        self.condensed: Condensation = Condensation(matrix, free, self._cellwise, earlier)
+        self.condensed: Condensation = Condensation(
+            matrix, free, self._cellwise, earlier, self._lean
+        )
         del earlier
         self.backend.factorize(self.condensed.matrix, self.condensed.free)
         self.excess = self.backend.negative - int(total(matrix.comm, free[STATE]))

@@ -19,7 +19,7 @@ class TornKKT:
 
     def __init__(self, tearing: Tearing, solver: FetiDpSolver) -> None:
         self.tearing, self.solver, self._system = tearing, solver, tearing.system
-        self.factors = KKTFactors(self.solver, self._system.lagrangian.cellwise)
+        self.factors = KKTFactors(self.solver, self._system.lagrangian.cellwise, lean=True)
         self.solvers = torn_solvers(tearing)
 
     @functools.cached_property

@@ -22,10 +22,11 @@ class Clusters:
         fields: Those of each group.
     """
 
-    def __init__(self, interface: Interface) -> None:
-        comm, self._sizes = interface.comm, interface.coarse_sizes
+    def __init__(self, interface: Interface, divided: bool) -> None:
+        """Unless they are `divided`, all of a rank's subdomains form one cluster."""
+        self.comm, self._sizes = (comm := interface.comm), interface.coarse_sizes
         self.fields = [group.fields for group in interface.groups]
-        self._labels = labels = _labels(interface)
+        self._labels = labels = _labels(interface) if divided else np.zeros_like(self._sizes)
         names = np.arange(*offsets(comm, labels.max(initial=-1) + 1)[comm.rank : comm.rank + 2])
         self._nodes: dict[int, TornNodes] = {}
         self._entries: list[tuple[Indices, Indices]] = []  # of each group: in `primal`, and torn

@@ -30,9 +30,11 @@ class CoarseSolver:
 
     def factorize(self, interface: Interface, packed: Array, single: bool) -> None:
         self._torn, self._given = None, (interface, packed)
-        if self._may_tear and interface.coarse_size >= THIRD_LEVEL:
+        is_large = interface.coarse_size >= THIRD_LEVEL
+        # As a single cluster it needs half of MUMPS's memory and time.
+        if self._may_tear and (is_large or (single and interface.comm.size == 1)):
             try:
-                self._torn = _ThirdLevel(interface, packed, single)
+                self._torn = _ThirdLevel(Clusters(interface, is_large), packed, single)
                 self.negative = self._torn.solver.negative
                 return
             except SingularError:
@@ -57,14 +59,14 @@ class _ThirdLevel:
     group has. It is solved as exactly as the level above is stored, so that one cannot tell.
     """
 
-    def __init__(self, interface: Interface, packed: Array, single: bool) -> None:
-        clusters, self._rtol = Clusters(interface), 1e-6 if single else 1e-13
+    def __init__(self, clusters: Clusters, packed: Array, single: bool) -> None:
+        self._rtol = 1e-6 if single else 1e-13
         self._channels = {i: c for fields in clusters.fields for c, i in enumerate(fields)}
         self._free: Masks = {i: clusters.free(i) for i in self._channels}
         scatters = {i: clusters.nodes(i).scatter for i in self._free}
         diagonals = {key: sp.diags_array(d, format="csr") for key, d in clusters.diagonals(packed)}
         system = PartialSystem(
-            clusters.nodes, CoarseSolver(interface.comm), averages=True, deluxe=True
+            clusters.nodes, CoarseSolver(clusters.comm), averages=True, deluxe=True
         )
         self.solver = FetiDpSolver(system, adaptive="auto", single=single)
         self.solver.factorize(

@@ -1,6 +1,5 @@
 """The interface of this rank's subdomains, split into dual and primal unknowns."""
 
-
 from mpi4py import MPI
 from petsc4py import PETSc
 

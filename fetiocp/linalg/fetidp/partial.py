@@ -16,6 +16,7 @@ from fetiocp.linalg.fetidp.interface import Interface, triangle
 from fetiocp.linalg.fetidp.renewal import compared, is_comparable
 from fetiocp.linalg.fetidp.subdomains import Group, Members, SubdomainFactors, TornMatrix
 from fetiocp.linalg.scaling import equilibration
+from fetiocp.linalg.sparse import magnitudes_times
 from fetiocp.machine import threads_of_a_rank
 from fetiocp.parallel import Array, Mask, anywhere, together, total
 
@@ -65,11 +66,15 @@ class PartialSystem:
             offset = self._groups[-1].end if self._groups else 0
             self._groups.append(Group(fields, self._nodes(fields[0]), offset))
         blocks = {key: b for key, b in matrix.blocks.items() if free.keys() >= set(key)}
-        scales = {i: matrix.scatters[i].spread(s) for i, s in equilibration(matrix, free).items()}
+        scales = {
+            i: matrix.scatters[i].spread(s) for i, s in equilibration(matrix.afresh(), free).items()
+        }
         for group in self._groups[1:]:  # a subdomain that a control does not act in needs no copy
             (i,) = group.fields
             rows = [block for j in free if (block := matrix.local(i, j)) is not None]
-            scales[i] *= sum(abs(block).sum(axis=1) for block in rows) != 0
+            scales[i] *= (
+                sum(magnitudes_times(block, np.ones(block.shape[1])) for block in rows) != 0
+            )
         new = TornMatrix(
             self._groups, self.flatten(scales), {} if elements else blocks, elements or {}
         )

@@ -26,6 +26,6 @@ def compared(new: TornMatrix, old: TornMatrix) -> tuple[TornMatrix, Mask]:
         changed = ~group.view(serves).all(axis=1)
         for (i, j), block in new.blocks.items():
             if i in group.fields and block is not old.blocks[i, j]:
-                changed |= np.diff((block != old.blocks[i, j]).indptr) > 0
+                changed |= np.diff((block.tocsr() != old.blocks[i, j].tocsr()).indptr) > 0
         stale[group.nodes.subdomain_of(np.flatnonzero(changed) // group.nodes.components)] = True
     return replace(new, scale=np.where(serves, old.scale, new.scale)), stale

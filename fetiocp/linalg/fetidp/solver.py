@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.exchange import Scatter
 from fetiocp.linalg.fetidp.partial import PartialSystem
 from fetiocp.linalg.fetidp.subdomains import Members
@@ -122,7 +122,9 @@ class FetiDpSolver:
         system.take(matrix, free, elements)
         self._scatters = {i: matrix.scatters[i] for i in sorted(free)}
         live = {i: (s != 0).astype(float) for i, s in system.views(system.scale).items()}
-        self._shares = {i: reciprocal(s.collect(live[i])) for i, s in self._scatters.items()}
+        self._shares = {i: reciprocal(s.collect(live.pop(i))) for i, s in self._scatters.items()}
+        if ADJOINT in free:
+            self._shares[ADJOINT] = self._shares[STATE]
         if self._adaptive == "always" and not self._has_adapted:
             self._adapt()
         else:
@@ -185,8 +187,9 @@ class FetiDpSolver:
 
     def _size(self, x: Fields) -> float:
         """The norm of the scaled torn unknowns."""
-        torn = self.system.flatten({i: s.spread(x[i]) for i, s in self._scatters.items()})
-        return norm(self.system.comm, torn * reciprocal(self.system.scale))
+        scales, comm = self.system.views(self.system.scale), self.system.comm
+        parts = (s.spread(x[i]) * reciprocal(scales[i]) for i, s in self._scatters.items())
+        return float(np.hypot.reduce([norm(comm, part) for part in parts]))
 
     def _pass(self, rhs: Fields, rtol: float, krylov: str, progress: _Progress) -> Fields:
         dual, comm, start = self.dual_system(rhs), self.system.comm, progress.reached

@@ -142,7 +142,8 @@ class SubdomainFactors:
 
     def _torn(self, matrix: TornMatrix, held: list[Any]) -> Any:
         """The kernels' matrix. It is dissected again if its pattern has grown much."""
-        groups, blocks, new = matrix.groups, matrix.blocks, self._ffi.new
+        groups, new = matrix.groups, self._ffi.new
+        blocks = {key: block.tocsr() for key, block in matrix.blocks.items()}
         narrowed(np.array(len(matrix.scale)))  # the kernels number the unknowns in 32 bits
         place = {i: (g, c) for g, group in enumerate(groups) for c, i in enumerate(group.fields)}
         fields, entries = [g.fields for g in groups], sum(b.nnz for b in blocks.values())

@@ -123,6 +123,8 @@ void subtract_stencil(const Stencil *K, int32_t first, const double *x, double *
 void lagging(const Stencil *K, int32_t first, const double *scale, double *sums);
 void add_product(const Sparse *P, int32_t channels, const double *x, double *y);
 
+void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const double *x, double *y);
+
 int32_t aggregate(const Sparse *strength, double threshold, int32_t *labels);
 
 /* A space's dofs: component c of a cell's node k is `nodes[cell * count + k] * width + c`. */

@@ -4,7 +4,7 @@
 void add_glob_blocks(const Factors *factors, const int64_t *sum_offset, double *sums) {
     for (const Subdomain *s = factors->subdomains; s < factors->subdomains + factors->count; s++)
         for (int g = 0; g < s->glob_count; g++)
-            add_packed(s->glob_schur[g], s->glob_dual[g], sums + *sum_offset++);
+            add_packed(s->schur[g], s->glob_dual[g], sums + *sum_offset++);
 }
 
 typedef struct {

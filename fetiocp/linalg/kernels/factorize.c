@@ -64,15 +64,16 @@ static Dense change_basis(Dense schur, Subdomain *s, const Globs *globs, GlobRan
     return m;
 }
 
-/* Keep the dual block of the Schur complement, and each glob's diagonal block of that. */
-static int keep_schur(Slab *slab, Dense m, Subdomain *s, Precision kind) {
-    s->schur = tile(slab, m, 0, s->dual, s->dual, kind);
-    s->glob_schur = keep(slab, s->glob_count * sizeof(Tiles));
-    if (!s->schur.values || !s->glob_schur) return -1;
+/* Keep the dual block of the Schur complement, whose sweep had these pivots. It only preconditions,
+   so if memory counts, 16 bits do for one that is well conditioned. */
+static int keep_schur(Slab *slab, Dense m, Subdomain *s, Precision wanted, Pivots pivots) {
+    int is_tame = wanted == SINGLE && pivots.smallest > 0.02 * largest_entry(m, 0, s->dual, s->dual);
+    Precision kind = is_tame ? FIXED : safe(SINGLE, pivots);
+    if (!(s->schur = keep(slab, s->glob_count * sizeof(Tiles)))) return -1;
     for (int g = 0, first = 0; g < s->glob_count; first += s->glob_dual[g++]) {
         int n = s->glob_dual[g];
-        s->glob_schur[g] = n ? tile(slab, m, first, n, n, kind) : s->schur;
-        if (!s->glob_schur[g].values) return -1;
+        s->schur[g] = n ? tile(slab, m, first, s->dual - first, n, kind) : (Tiles){0};
+        if (n && !s->schur[g].values) return -1;
     }
     return 0;
 }
@@ -92,7 +93,7 @@ static int factorize_subdomain(void *context, int index, int thread) {
         memcpy(schur.a + j * m.ld + j, m.a + j * m.ld + j, (s->dual - j) * sizeof(double));
     Pivots own = NO_PIVOTS;
     int failed = !m.a || sweep(m, s->dual, tied, &own) ||
-                 keep_schur(slab, schur, s, safe(SINGLE, own)) ||
+                 keep_schur(slab, schur, s, job->kind, own) ||
                  !(s->swept = tile(slab, m, 0, m.n, s->dual, safe(job->kind, own))).values;
     merge(&s->pivots, own);
     double *coarse = job->coarse + job->places[index].coarse;

@@ -25,7 +25,7 @@ typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef double Pair __attribute__((vector_size(16), aligned(8)));
 typedef double Quad __attribute__((vector_size(32), aligned(8)));
 
-typedef enum { DOUBLE, SINGLE } Precision;
+typedef enum { DOUBLE, SINGLE, FIXED } Precision; /* the last has 16 bits, in steps of a unit */
 
 /* A symmetric matrix: its lower triangle by columns, padded to whole vectors. */
 typedef struct {
@@ -37,13 +37,17 @@ typedef struct {
 /* A stored part of such a matrix. `values` is NULL when memory ran out. */
 typedef struct {
     void *values;
+    double unit;
+    int rows;
     Precision kind;
 } Tiles;
 
+/* A subdomain's rows on the interface, in the interior's columns. */
 typedef struct {
-    int32_t row, column;
-    double value;
-} Entry;
+    int32_t *starts, *columns;
+    void *values;
+    Precision kind;
+} Couplings;
 
 /* A swept front: `pivots` tiled columns, whose rows are the pivots and then `border`. Its rows on
    the interface are not kept, as the sparse `couplings` do their work. */
@@ -55,13 +59,12 @@ typedef struct {
 
 typedef struct {
     int interior, interface, dual, front_count, glob_count;
-    int64_t first_dual, first_primal, coupling_count;
+    int64_t first_dual, first_primal;
     int32_t *unknowns; /* in the order of elimination, the interface last */
     Front *fronts;
-    Entry *couplings;   /* the matrix's rows on the interface, in the interior's columns */
+    Couplings couplings;
     int32_t *glob_dual; /* the number of dual unknowns in each glob */
-    Tiles schur;        /* the dual block of the Schur complement */
-    Tiles *glob_schur;  /* its diagonal blocks, for deluxe scaling */
+    Tiles *schur;       /* the dual block of the Schur complement: each glob's columns */
     Tiles swept;        /* the Schur complement, swept on the dual unknowns */
     Pivots pivots;
 } Subdomain;
@@ -145,6 +148,7 @@ static Dense dense_zero(int n);
 static int sweep(Dense m, int pivots, const char *tied, Pivots *record);
 static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precision kind);
 static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x, double *y);
+static double largest_entry(Dense m, int first, int rows, int columns);
 static void add_packed(Tiles tiles, int n, double *packed);
 
 static int run_job(Job *job, Task *task);

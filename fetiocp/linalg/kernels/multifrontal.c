@@ -1,6 +1,11 @@
 /* Condenses one subdomain onto its interface, front by front in the order of the dissection. */
 #include "internal.h"
 
+typedef struct {
+    int32_t row, column;
+    double value;
+} Entry;
+
 /* What a swept front leaves to its parent: the trailing block of m, on the unknowns `border`. */
 typedef struct {
     Dense m;
@@ -110,14 +115,27 @@ static void sort_entries(Elimination *e, int index, const Torn *matrix, const in
     }
 }
 
-static int keep_couplings(Slab *slab, Subdomain *s, const Elimination *e) {
+static int keep_couplings(Slab *slab, Subdomain *s, const Elimination *e, Precision kind) {
     const Entry *end = e->entries + e->starts[s->front_count];
-    s->coupling_count = 0;
-    for (const Entry *k = e->entries; k < end; k++) s->coupling_count += k->row >= s->interior;
-    Entry *next = s->couplings = keep(slab, s->coupling_count * sizeof(Entry));
-    for (const Entry *k = e->entries; k < end && next; k++)
-        if (k->row >= s->interior) *next++ = *k;
-    return next ? 0 : -1;
+    int32_t *starts = keep(slab, (s->interface + 1) * sizeof(int32_t));
+    if (!starts) return -1;
+    memset(starts, 0, (s->interface + 1) * sizeof(int32_t));
+    for (const Entry *k = e->entries; k < end; k++)
+        if (k->row >= s->interior) starts[k->row - s->interior]++;
+    for (int i = 0; i < s->interface; i++) starts[i + 1] += starts[i];
+    size_t count = starts[s->interface], bytes = kind == SINGLE ? sizeof(float) : sizeof(double);
+    Couplings c = {starts, keep(slab, count * sizeof(int32_t)), keep(slab, count * bytes), kind};
+    if (!c.columns || !c.values) return -1;
+    for (const Entry *k = e->entries; k < end; k++) {
+        if (k->row < s->interior) continue;
+        int32_t place = --starts[k->row - s->interior];
+        c.columns[place] = k->column;
+        if (kind == SINGLE)
+            ((float *)c.values)[place] = k->value;
+        else
+            ((double *)c.values)[place] = k->value;
+    }
+    return s->couplings = c, 0;
 }
 
 static int ascending(const void *a, const void *b) { return *(int32_t *)a - *(int32_t *)b; }
@@ -215,7 +233,8 @@ static Dense condense(const Job *job, int index, Slab *slab) {
     }
     if (e.entries) {
         sort_entries(&e, index, job->matrix, job->position);
-        if (!keep_couplings(slab, s, &e) && !eliminate(slab, s, &e, job->kind))
+        if (!eliminate(slab, s, &e, job->kind) &&
+            !keep_couplings(slab, s, &e, safe(job->kind, s->pivots)))
             schur = assemble_front(s, s->front_count, &e);
         for (int f = 0; f < s->front_count; f++) free(e.pending[f].m.a), free(e.pending[f].border);
     }

@@ -15,7 +15,7 @@ INLINE double *work_vector(const Call *call, int thread, int k) {
     return call->factors->work + (WORK_VECTORS * (size_t)thread + k) * call->factors->work_size;
 }
 
-/* The product with the front's symmetric matrix, of x1 alone or of x2 alone. */
+/* The product with the front's symmetric matrix, of x1 and x2, either of which may be NULL. */
 static const double *product(const Call *call, int thread, Tiles tiles, int pivots, int border,
                              const double *x1, const double *x2) {
     double *x = work_vector(call, thread, 0), *y = work_vector(call, thread, 1);
@@ -54,19 +54,28 @@ static void solve_interior(const Call *call, int thread, const Subdomain *s, dou
     }                                                               \
     INLINE void name##_on(const Call *call, const Subdomain *s, int thread)
 
-#define FOR_COUPLINGS(c) for (const Entry *c = s->couplings; c < s->couplings + s->coupling_count; c++)
+INLINE double coupling(Couplings c, int32_t k) {
+    return c.kind == SINGLE ? ((const float *)c.values)[k] : ((const double *)c.values)[k];
+}
+
+#define FOR_COUPLINGS(i, k)                \
+    for (int i = 0; i < s->interface; i++) \
+        for (int32_t k = s->couplings.starts[i]; k < s->couplings.starts[i + 1]; k++)
 
 SUBDOMAIN_TASK(condense_load) {
     double *local = work_vector(call, thread, 3), *x = call->out;
+    if (!s->interface) return;
     for (int i = 0; i < s->interior; i++) local[i] = x[s->unknowns[i]];
     solve_interior(call, thread, s, local);
-    FOR_COUPLINGS(c) x[s->unknowns[c->row]] -= c->value * local[c->column];
+    FOR_COUPLINGS(i, k)
+        x[s->unknowns[s->interior + i]] -= coupling(s->couplings, k) * local[s->couplings.columns[k]];
 }
 
 SUBDOMAIN_TASK(extend_inwards) {
     double *local = work_vector(call, thread, 3), *x = call->out;
     for (int i = 0; i < s->interior; i++) local[i] = x[s->unknowns[i]];
-    FOR_COUPLINGS(c) local[c->column] -= c->value * x[s->unknowns[c->row]];
+    FOR_COUPLINGS(i, k)
+        local[s->couplings.columns[k]] -= coupling(s->couplings, k) * x[s->unknowns[s->interior + i]];
     solve_interior(call, thread, s, local);
     for (int i = 0; i < s->interior; i++) x[s->unknowns[i]] = local[i];
 }
@@ -85,17 +94,27 @@ SUBDOMAIN_TASK(sweep_backward) {
     for (int i = 0; i < s->dual; i++) call->out[s->first_dual + i] -= y[i];
 }
 
-/* The product with a symmetric matrix, on the entries from `first` on. */
+/* The product with the first n rows and columns, on the entries from `first` on. */
 static void multiply(const Call *call, int thread, Tiles tiles, int n, int64_t first) {
     const double *y = product(call, thread, tiles, n, 0, call->in + first, NULL);
-    memcpy(call->out + first, y, n * sizeof(double));
+    for (int i = 0; i < n; i++) call->out[first + i] = tiles.unit * y[i];
 }
 
-SUBDOMAIN_TASK(times_schur) { multiply(call, thread, s->schur, s->dual, s->first_dual); }
+SUBDOMAIN_TASK(times_schur) {
+    const double *x = call->in + s->first_dual;
+    double *sum = memset(call->out + s->first_dual, 0, s->dual * sizeof(double));
+    for (int g = 0, rest = s->dual; g < s->glob_count; g++) {
+        int n = s->glob_dual[g];
+        if (!n) continue;
+        const double *y = product(call, thread, s->schur[g], n, rest - n, x, x + n);
+        for (int i = 0; i < rest; i++) sum[i] += s->schur[g].unit * y[i];
+        x += n, sum += n, rest -= n;
+    }
+}
 
 SUBDOMAIN_TASK(times_glob_blocks) {
     for (int64_t g = 0, first = s->first_dual; g < s->glob_count; first += s->glob_dual[g++])
-        if (s->glob_dual[g]) multiply(call, thread, s->glob_schur[g], s->glob_dual[g], first);
+        if (s->glob_dual[g]) multiply(call, thread, s->schur[g], s->glob_dual[g], first);
 }
 
 static int times_inverse_sum(void *context, int item, int thread) {

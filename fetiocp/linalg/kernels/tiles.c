@@ -1,21 +1,65 @@
 /* Stored factors. The lower trapezoid L of a symmetric matrix L + L' is cut into tiles of
    LANES x LANES, laid down in the order in which a product reads them. Products run at the speed of
-   memory, so they may be stored in single precision. The arithmetic is in double. */
+   memory, so they may be stored with fewer bits. The arithmetic is in double. */
 #include "internal.h"
 
-typedef float Short __attribute__((vector_size(4 * LANES)));
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
+
+typedef float Singles __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef int32_t Integers __attribute__((vector_size(4 * LANES)));
+typedef int16_t Shorts __attribute__((vector_size(2 * LANES), aligned(2)));
+
+INLINE size_t bytes_of(Precision kind) {
+    return kind == DOUBLE ? sizeof(Vector) : kind == SINGLE ? sizeof(Singles) : sizeof(Shorts);
+}
+
+/* One column of a tile, in multiples of the unit. */
+INLINE Vector load(Precision kind, const char *column) {
+    if (kind == DOUBLE) return *(const Vector *)column;
+    Vector part = {0};
+#ifdef __AVX512F__ /* GCC does not find these two instructions */
+    if (kind == FIXED) return _mm512_cvtepi32_pd(_mm256_cvtepi16_epi32(_mm_loadu_si128((void *)column)));
+#endif
+    for (int i = 0; i < LANES; i++)
+        part[i] = kind == SINGLE ? ((const float *)column)[i] : ((const int16_t *)column)[i];
+    return part;
+}
+
+INLINE void store(Precision kind, Vector part, char *column) {
+    if (kind == DOUBLE)
+        *(Vector *)column = part;
+    else if (kind == SINGLE)
+        *(Singles *)column = __builtin_convertvector(part, Singles);
+    else /* the shift makes a truncation round */
+        *(Shorts *)column = __builtin_convertvector(
+            __builtin_convertvector(part + 32768.5, Integers) - 32768, Shorts);
+}
+
+static double largest_entry(Dense m, int first, int rows, int columns) {
+    double largest = 0;
+    for (int j = 0; j < columns; j++) {
+        const double *column = m.a + (first + j) * m.ld + first;
+#pragma omp simd reduction(max : largest)
+        for (int i = j; i < rows; i++) largest = largest > fabs(column[i]) ? largest : fabs(column[i]);
+    }
+    return largest;
+}
 
 /* Keep `rows` x `columns` of m, from its diagonal entry `first` on. */
 static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precision kind) {
-    size_t count = 0, next = 0;
+    size_t count = 0;
     for (int left = 0; left < columns; left += LANES)
         count += (size_t)(rows - left + LANES - 1) / LANES *
                  (columns - left < LANES ? columns - left : LANES);
-    void *tiles = keep(slab, count * (kind == SINGLE ? sizeof(Short) : sizeof(Vector)));
-    for (int left = 0; left < columns && tiles; left += LANES) {
+    double unit = kind == FIXED ? largest_entry(m, first, rows, columns) / 32767 + 1e-300 : 1;
+    Tiles tiles = {keep(slab, count * bytes_of(kind)), unit, rows, kind};
+    char *next = tiles.values;
+    for (int left = 0; left < columns && next; left += LANES) {
         int right = left + LANES < columns ? left + LANES : columns;
         for (int top = left; top < rows; top += LANES)
-            for (int j = left; j < right; j++) {
+            for (int j = left; j < right; j++, next += bytes_of(kind)) {
                 const double *column = m.a + (first + j) * m.ld + first;
                 Vector part = {0};
                 if (top > left && top + LANES <= rows)
@@ -23,28 +67,23 @@ static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precisi
                 else
                     for (int i = top; i < top + LANES; i++)
                         part[i - top] = i < j || i >= rows ? 0 : column[i] * (i == j ? 0.5 : 1);
-                if (kind == SINGLE)
-                    ((Short *)tiles)[next++] = __builtin_convertvector(part, Short);
-                else
-                    ((Vector *)tiles)[next++] = part;
+                store(kind, part * (1 / unit), next);
             }
     }
-    return (Tiles){tiles, kind};
+    return tiles;
 }
 
-/* Add a square's lower triangle to one that is packed by columns. */
+/* Add the lower triangle of the first n rows, which are all columns, to one that is packed. */
 static void add_packed(Tiles tiles, int n, double *packed) {
-    size_t next = 0;
+    const char *next = tiles.values;
     for (int left = 0; left < n; left += LANES)
-        for (int top = left; top < n; top += LANES)
-            for (int j = left; j < left + LANES && j < n; j++, next += LANES) {
+        for (int top = left; top < tiles.rows; top += LANES)
+            for (int j = left; j < left + LANES && j < n; j++, next += bytes_of(tiles.kind)) {
+                if (top >= n) continue;
                 double *column = packed + (size_t)j * (2 * n - j - 1) / 2;
-                for (int i = top > j ? top : j; i < top + LANES && i < n; i++) {
-                    size_t k = next + i - top;
-                    double value = tiles.kind == SINGLE ? ((float *)tiles.values)[k]
-                                                        : ((double *)tiles.values)[k];
-                    column[i] += i == j ? 2 * value : value;
-                }
+                Vector part = load(tiles.kind, next) * tiles.unit;
+                for (int i = top > j ? top : j; i < top + LANES && i < n; i++)
+                    column[i] += part[i - top] * (i == j ? 2 : 1);
             }
 }
 
@@ -58,19 +97,15 @@ INLINE void add_totals(int width, const Vector *sum, double *y) {
     }
 }
 
-INLINE void panel_product(int width, Precision kind, const char *tiles, int left, int top, int rows,
-                          const double *restrict x, double *restrict y) {
+INLINE void panel_product(int width, Precision kind, const char *tiles, size_t ahead, int left,
+                          int top, int rows, const double *restrict x, double *restrict y) {
     Vector sum[LANES] = {0};
     for (; top < rows; top += LANES) {
         Vector given = *(const Vector *)(x + top), even = *(Vector *)(y + top), odd = {0};
         for (int j = 0; j < width; j++) {
-            Vector part = {0};
-            if (kind == SINGLE)
-                for (int i = 0; i < LANES; i++) part[i] = ((const float *)tiles)[i];
-            else
-                part = *(const Vector *)tiles;
-            if (kind == DOUBLE || j % 2 == 0) __builtin_prefetch(tiles + 4096);
-            tiles += kind == SINGLE ? sizeof(Short) : sizeof(Vector);
+            Vector part = load(kind, tiles);
+            if (j * bytes_of(kind) % 64 == 0) __builtin_prefetch(tiles + ahead);
+            tiles += bytes_of(kind);
             *(j % 2 ? &odd : &even) += part * x[left + j];
             sum[j] += part * given;
         }
@@ -79,27 +114,33 @@ INLINE void panel_product(int width, Precision kind, const char *tiles, int left
     add_totals(width, sum, y + left);
 }
 
-INLINE void product_in(Precision kind, const char *tiles, int rows, int columns, int skip,
+INLINE void product_in(Precision kind, const char *tiles, int height, int rows, int columns, int skip,
                        const double *x, double *y) {
-    size_t bytes = kind == SINGLE ? sizeof(Short) : sizeof(Vector);
+    size_t bytes = bytes_of(kind);
     for (int left = 0; left < columns; left += LANES) {
         int width = columns - left < LANES ? columns - left : LANES;
         int top = skip > left ? skip / LANES * LANES : left;
         const char *start = tiles + bytes * ((top - left) / LANES) * width;
+        /* Where only a part of each panel is read, so is that of the next but one fetched. */
+        size_t count = (height - left + LANES - 1) / LANES, ahead = 4096;
+        if (count > 3 && (skip || rows < height)) ahead = bytes * LANES * (2 * count - (skip ? 3 : 1));
         if (width == LANES)
-            panel_product(LANES, kind, start, left, top, rows, x, y);
+            panel_product(LANES, kind, start, ahead, left, top, rows, x, y);
         else if (width == LANES / 2)
-            panel_product(LANES / 2, kind, start, left, top, rows, x, y);
+            panel_product(LANES / 2, kind, start, ahead, left, top, rows, x, y);
         else
-            panel_product(width, kind, start, left, top, rows, x, y);
-        tiles += bytes * ((rows - left + LANES - 1) / LANES) * width;
+            panel_product(width, kind, start, ahead, left, top, rows, x, y);
+        tiles += bytes * count * width;
     }
 }
 
-/* y += (L + L') x, for padded x and y whose first `skip` entries of x are zero. */
+/* y += (L + L') x / unit, with L's first `rows`. Both vectors are padded, and the first `skip`
+   entries of x are zero. */
 static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x, double *y) {
-    if (tiles.kind == SINGLE)
-        product_in(SINGLE, tiles.values, rows, columns, skip, x, y);
+    if (tiles.kind == FIXED)
+        product_in(FIXED, tiles.values, tiles.rows, rows, columns, skip, x, y);
+    else if (tiles.kind == SINGLE)
+        product_in(SINGLE, tiles.values, tiles.rows, rows, columns, skip, x, y);
     else
-        product_in(DOUBLE, tiles.values, rows, columns, skip, x, y);
+        product_in(DOUBLE, tiles.values, tiles.rows, rows, columns, skip, x, y);
 }
