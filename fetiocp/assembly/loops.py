@@ -22,7 +22,7 @@ from fetiocp.linalg.exchange import unrolled
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.sparse import from_blocks
-from fetiocp.parallel import Array, Indices, anywhere, together
+from fetiocp.parallel import Array, Indices, Mask, anywhere, together
 
 _KINDS = ["cell", "exterior_facet"]  # in UFCx's order
 _SAMPLE = 100  # cells, whose matrices give the first guess at the entries that can be non-zero
@@ -120,7 +120,10 @@ class OwnLoop:
         axes = [*map(self._dofs, form.spaces), *[(ffi.NULL, 1, 1)] * 2]
         corners, terms = _shared(form.mesh, "corners"), self._terms()
         self._cells = sum(term[-1] for term in terms)
-        self._tensor = axes[0][1] * axes[0][2] * axes[1][1] * axes[1][2]
+        self._shape = (
+            *axes[0][1:],
+            *axes[1][1:],
+        )  # of a cell's matrix: nodes and components, twice
         self._held += [
             arrays := (ffi.new("Term[]", terms), ffi.new("Coefficient[]", coefficients)),
             read,
@@ -139,26 +142,26 @@ class OwnLoop:
 
     def matrix(self, keep: bool) -> sp.csr_array:
         pattern, self._pattern = self._pattern, None
-        seen = np.zeros(self._tensor, np.int32)
+        seen = np.zeros(self._shape, np.int32)
         with together(self._form.mesh.comm):
             if pattern is None:
                 self._call("sample_entries", _SAMPLE, pointer(seen))
             while True:
-                pattern = pattern or self._found(np.flatnonzero(seen).astype(np.int32))
-                values, seen[:] = np.zeros(len(pattern.columns)), 0
+                pattern = pattern or self._found(seen != 0)
+                values, seen[:] = np.zeros(pattern.entries), 0
                 self._call("assemble_matrix", pattern.struct, pointer(values), pointer(seen))
                 if not seen.any():
                     break
                 seen[pattern.kept], pattern = 1, None
             self._pattern = pattern if keep else None
-            matrix = pattern.filled(values, keep)
+            matrix = pattern.filled(self._struct, values)
         return at_owners(matrix, self._form.spaces)
 
-    def _found(self, kept: Indices) -> "_Pattern":
+    def _found(self, kept: Mask) -> "_Pattern":
         rows, columns = map(copies_in, self._form.spaces)
         pattern = _Pattern(kept, self._cells, (rows, columns))
-        self._call("find_pattern", pattern.struct, columns)
-        pattern.columns.resize(pattern.starts[-1], refcheck=False)
+        self._call("find_pattern", pattern.struct)
+        pattern.trim()
         return pattern
 
     def _call(self, name: str, *arguments: object) -> None:
@@ -231,18 +234,34 @@ def at_owners(matrix: sp.csr_array, spaces: list[fem.FunctionSpace]) -> sp.csr_a
 class _Pattern:
     """The arrays of the kernels' `Pattern`, for a form that visits so many `cells`."""
 
-    def __init__(self, kept: Indices, cells: int, shape: tuple[int, int]) -> None:
-        self.kept, self._shape, self.starts = kept, shape, np.empty(shape[0] + 1, np.int64)
-        self._places = np.empty(cells * len(kept), np.uint16)
-        self.columns = np.empty(cells * len(kept), np.int32)  # untouched pages cost nothing
-        arrays = map(pointer, (kept, self._places, self.starts, self.columns))
-        self.struct = kernels.load().ffi.new("Pattern *", (len(kept), shape[0], *arrays))
+    def __init__(self, kept: Mask, cells: int, shape: tuple[int, int]) -> None:
+        """`kept` marks the entries of a cell's matrix, by the nodes and the components."""
+        self.kept, self._shape = kept, shape
+        nodes, pairs = (
+            np.flatnonzero(kept.any(axes)).astype(np.int32) for axes in [(1, 3), (0, 2)]
+        )
+        sizes = len(nodes), len(pairs), shape[0] // kept.shape[1], shape[1] // kept.shape[3]
+        self._starts = np.empty(sizes[2] + 1, np.int64)
+        self._columns = np.empty(cells * len(nodes), np.int32)  # untouched pages cost nothing
+        self._arrays = nodes, pairs, np.empty(cells * len(nodes), np.uint16), self._starts
+        self.struct = kernels.load().ffi.new("Pattern *", (*sizes, *map(pointer, self._arrays)))
+        self.struct.columns = pointer(self._columns)
 
-    def filled(self, values: Array, keep: bool) -> sp.csr_array:
-        if max(len(values), *self._shape) >= 2**31 - 1:
+    @property
+    def entries(self) -> int:
+        return len(self._columns) * int(self.struct.pair_count)
+
+    def trim(self) -> None:
+        """Once the pattern is found."""
+        self._columns.resize(self._starts[-1], refcheck=False)
+        self.struct.columns = pointer(self._columns)
+        if max(self.entries, *self._shape) >= 2**31 - 1:
             raise FetiocpError("One rank's matrix has over 2**31 rows or entries. Use more ranks.")
-        columns = self.columns.copy() if keep else self.columns
-        matrix = sp.csr_array((values, columns, self.starts.astype(np.int32)), self._shape)
+
+    def filled(self, form: Any, values: Array) -> sp.csr_array:
+        starts, columns = np.empty(self._shape[0] + 1, np.int32), np.empty(len(values), np.int32)
+        kernels.load().lib.unroll_pattern(form, self.struct, pointer(starts), pointer(columns))
+        matrix = sp.csr_array((values, columns, starts), self._shape)
         matrix.eliminate_zeros()
         matrix.has_sorted_indices = True
         return matrix

@@ -50,7 +50,7 @@ class TornLayout(Layout):
         lives = field.lifted.cells[: len(pieces.of_cell)]
         cells = np.flatnonzero(lives) if field.on_submesh else slice(len(lives))
         keys = pieces.of_cell[cells, None] * count + global_numbers(index_map)[V.dofmap.list[cells]]
-        keys, inverse = np.unique(keys.ravel(), return_inverse=True)
+        keys, inverse = _distinct(keys.ravel())
         ranks = np.searchsorted(pieces.bounds * count, keys, side="right") - 1
         away = ranks != comm.rank
         post = Post(comm, ranks[away])
@@ -147,6 +147,14 @@ class TornLayout(Layout):
         keys = post.send((pieces * stack.bounds[-1] + dofs) // width)
         nodes = post.reply(offsets(comm, len(mine))[comm.rank] + np.searchsorted(mine, keys))
         return nodes * width + dofs % width
+
+
+def _distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """As `np.unique` with the inverse, but by a sort that gains from the order of a mesh."""
+    order = np.argsort(keys, kind="stable")
+    is_new, inverse = np.diff(keys[order], prepend=-1) != 0, np.empty_like(order)
+    inverse[order] = np.cumsum(is_new) - 1
+    return keys[order[is_new]], inverse
 
 
 def _merged(ascending: Indices, others: Indices) -> Indices:

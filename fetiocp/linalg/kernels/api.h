@@ -155,11 +155,12 @@ typedef struct {
     const double *constants;
 } Form;
 
-/* The entries of a cell's matrix that are `kept`, in ascending order, and their `places` in their
-   rows of a CSR matrix, for each cell of each term. */
+/* The pairs of a cell's nodes that are `kept`, in ascending order, and for those the `pairs` of
+   components. For each cell of each term, `places` has where the nodes' pairs are in their rows of
+   the nodes' graph. */
 typedef struct {
-    int32_t kept_count, row_count;
-    const int32_t *kept;
+    int32_t kept_count, pair_count, row_nodes, column_nodes;
+    const int32_t *kept, *pairs;
     uint16_t *places;
     int64_t *starts;
     int32_t *columns;
@@ -167,7 +168,8 @@ typedef struct {
 
 int assemble_vector(const Form *form, double *values);
 int sample_entries(const Form *form, int64_t count, int32_t *seen);
-int find_pattern(const Form *form, Pattern *pattern, int32_t column_count);
+int find_pattern(const Form *form, Pattern *pattern);
+void unroll_pattern(const Form *form, const Pattern *pattern, int32_t *starts, int32_t *columns);
 int assemble_matrix(const Form *form, const Pattern *pattern, double *values, int32_t *seen);
 
 /* A spatial matrix that acts in every time step k, times `weights[k]`, from the time

@@ -1,6 +1,8 @@
-/* Storage for the factors: large chunks on huge pages, reused by the next factorization, because
-   touching fresh memory costs as much as the arithmetic that fills it. Each thread fills a slab of
-   its own. */
+/* Storage for the factors: large chunks, reused by the next factorization, because touching fresh
+   memory costs as much as the arithmetic that fills it. Each thread fills a slab of its own.
+
+   It asks for no huge pages. A virtual machine gives its free ones back to the host, and their
+   first touch then takes ten times as long as that of small ones. */
 #include <sys/mman.h>
 
 #include "internal.h"
@@ -27,9 +29,6 @@ static void *from_chunks(Factors *factors, size_t bytes) {
         size = size < bytes + HEADER ? bytes + HEADER : size;
         Chunk *chunk = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
         if (chunk == MAP_FAILED) return NULL;
-#ifdef MADV_HUGEPAGE
-        madvise(chunk, size, MADV_HUGEPAGE);
-#endif
         *chunk = (Chunk){NULL, size, HEADER};
         *link = chunk;
     }
@@ -37,6 +36,14 @@ static void *from_chunks(Factors *factors, size_t bytes) {
     (*link)->used += bytes, factors->bytes += bytes;
     ASAN_POISON_MEMORY_REGION(start, bytes);
     return start;
+}
+
+/* One call for all pages is faster than a fault for each. */
+static void populate(char *start, size_t bytes) {
+#ifdef MADV_POPULATE_WRITE
+    size_t offset = (uintptr_t)start % 4096;
+    if (bytes > 4 * 4096) madvise(start - offset, bytes + offset, MADV_POPULATE_WRITE);
+#endif
 }
 
 static void *keep(Slab *slab, size_t bytes) {
@@ -50,6 +57,7 @@ static void *keep(Slab *slab, size_t bytes) {
         char *start = from_chunks(factors, is_large ? padded : size);
         pthread_mutex_unlock(&factors->lock);
         if (!start) return NULL;
+        populate(start, is_large ? padded : size);
         if (is_large) return ASAN_UNPOISON_MEMORY_REGION(start, bytes), start;
         slab->next = start, slab->left = size;
     }

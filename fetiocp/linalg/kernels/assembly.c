@@ -70,26 +70,49 @@ int sample_entries(const Form *form, int64_t count, int32_t *seen) {
     return free(tensor), 0;
 }
 
+/* An entry of a cell's matrix. In its row node's rows it has the place
+   `length * before + place * stride + rank`, for a row of the graph with that length. */
+typedef struct {
+    int32_t entry, node, kept, before, stride, rank;
+} Slot;
+
+static void list_slots(const Form *form, const Pattern *pattern, Slot *slots) {
+    Dofs rows = form->rows, columns = form->columns;
+    for (int k = 0; k < pattern->kept_count; k++)
+        for (int c = 0, first = 0, end; c < rows.width; c++, first = end) {
+            int a = pattern->kept[k] / columns.count, b = pattern->kept[k] % columns.count;
+            int corner = (a * rows.width + c) * size_of(columns) + (b - c) * columns.width;
+            end = end_of_row(pattern, first, c, columns.width);
+            for (int p = first; p < end; p++)
+                *slots++ = (Slot){corner + pattern->pairs[p], a, k, first, end - first, p - first};
+        }
+}
+
 /* Add the kept entries to `values`, and mark as `seen` all others that are not zero. */
 int assemble_matrix(const Form *form, const Pattern *pattern, double *values, int32_t *seen) {
     Dofs rows = form->rows;
-    int height = size_of(rows), width = size_of(form->columns), kept_count = pattern->kept_count;
+    int size = size_of(rows) * size_of(form->columns);
+    int pairs = pattern->pair_count, count = pattern->kept_count * pairs;
     double *tensor = workspace(form);
-    if (!tensor) return -1;
-    const uint16_t *place = pattern->places;
-    const int32_t *kept = pattern->kept;
+    Slot *slots = malloc((count + 1) * sizeof(Slot));
+    if (!tensor || !slots) return free(tensor), free(slots), -1;
+    list_slots(form, pattern, slots);
+    const uint16_t *places = pattern->places;
     FOR_TERMS(form)
-        for (int64_t e = 0; e < term->count; e++) {
+        for (int64_t e = 0; e < term->count; e++, places += pattern->kept_count) {
             tabulate(form, term, e, tensor);
             const int32_t *nodes = rows.nodes + (int64_t)term->cells[e] * rows.count;
-            for (int a = 0, k = 0, end = width; a < rows.count; a++)
-                for (int c = 0; c < rows.width; c++, end += width) {
-                    double *row = values + pattern->starts[(int64_t)nodes[a] * rows.width + c];
-                    for (; k < kept_count && kept[k] < end; k++)
-                        row[*place++] += tensor[kept[k]], tensor[kept[k]] = 0;
+            const Slot *s = slots;
+            for (int a = 0; a < rows.count; a++) {
+                const int64_t *start = pattern->starts + nodes[a];
+                double *row = values + start[0] * pairs;
+                for (int32_t length = start[1] - start[0]; s < slots + count && s->node == a; s++) {
+                    row[length * s->before + places[s->kept] * s->stride + s->rank] += tensor[s->entry];
+                    tensor[s->entry] = 0;
                 }
-            if (kept_count < height * width)
-                for (int k = 0; k < height * width; k++) seen[k] |= tensor[k] != 0;
+            }
+            if (count < size)
+                for (int k = 0; k < size; k++) seen[k] |= tensor[k] != 0;
         }
-    return free(tensor), 0;
+    return free(tensor), free(slots), 0;
 }

@@ -139,6 +139,12 @@ INLINE Precision safe(Precision wanted, Pivots pivots) {
 
 INLINE int size_of(Dofs dofs) { return dofs.count * dofs.width; }
 
+/* Where the pairs of components that have row c end, given where they start. */
+INLINE int end_of_row(const Pattern *pattern, int first, int c, int width) {
+    while (first < pattern->pair_count && pattern->pairs[first] < (c + 1) * width) first++;
+    return first;
+}
+
 static int in_parallel(int threads, int count, Task *task, void *context);
 
 static void *keep(Slab *slab, size_t bytes);

@@ -38,49 +38,54 @@ static void sort_distinct(const int32_t *from, int count, int32_t *to) {
 }
 
 /* Fill `starts`, `columns` and `places`, of which the last two have room for all kept entries. */
-int find_pattern(const Form *form, Pattern *pattern, int32_t column_count) {
+int find_pattern(const Form *form, Pattern *pattern) {
     Dofs rows = form->rows, columns = form->columns;
-    int height = size_of(rows), width = size_of(columns), kept_count = pattern->kept_count;
-    int32_t node_count = pattern->row_count / rows.width;
-    int64_t *ends = calloc(node_count + 1, sizeof(int64_t));
-    int32_t *first = calloc(height + 1 + 2 * (size_t)kept_count, sizeof(int32_t));
-    int32_t *place = calloc(2 * (size_t)column_count + 1, sizeof(int32_t));
-    Visit *visits = ends && first && place ? visits_by_node(form, node_count, ends) : NULL;
+    int kept_count = pattern->kept_count;
+    int64_t *ends = calloc(pattern->row_nodes + 1, sizeof(int64_t));
+    int32_t *first = calloc(rows.count + 1 + (size_t)kept_count, sizeof(int32_t));
+    int32_t *place = calloc(2 * (size_t)pattern->column_nodes + 1, sizeof(int32_t));
+    Visit *visits = ends && first && place ? visits_by_node(form, pattern->row_nodes, ends) : NULL;
     if (!visits) return free(ends), free(first), free(place), -1;
 
-    /* Row i of a cell has the kept entries from `first[i]` on. Each is a component of a node. */
-    int32_t *node = first + height + 1, *component = node + kept_count,
-            *found = place + column_count;
-    for (int k = 0; k < kept_count; k++) {
-        first[pattern->kept[k] / width + 1]++;
-        node[k] = pattern->kept[k] % width / columns.width,
-        component[k] = pattern->kept[k] % columns.width;
-    }
-    for (int i = 0; i < height; i++) first[i + 1] += first[i];
+    /* A cell's node a has the kept entries from `first[a]` on, each with another `node`. */
+    int32_t *node = first + rows.count + 1, *found = place + pattern->column_nodes;
+    for (int k = 0; k < kept_count; k++)
+        first[pattern->kept[k] / columns.count + 1]++, node[k] = pattern->kept[k] % columns.count;
+    for (int a = 0; a < rows.count; a++) first[a + 1] += first[a];
 
-#define FOR_ENTRIES_OF_THE_ROW                                                                     \
-    for (const Visit *v = visits + (i ? ends[i - 1] : 0); v < visits + ends[i]; v++)               \
-        for (int k = first[v->node * rows.width + c], end = first[v->node * rows.width + c + 1];   \
-             k < end; k++)
-#define COLUMN                                                                                     \
-    (columns.nodes[(int64_t)v->cell * columns.count + node[k]] * columns.width + component[k])
-    int64_t *start = pattern->starts;
-    *start = 0;
-    for (int32_t i = 0; i < node_count; i++)
-        for (int c = 0; c < rows.width; c++, start++) {
-            int32_t count = 0, *sorted = pattern->columns + *start;
-            FOR_ENTRIES_OF_THE_ROW {
-                int32_t j = found[count] = COLUMN;
-                count += !place[j], place[j] = 1;
-            }
-            sort_distinct(found, count, sorted);
-            for (int k = 0; k < count; k++) place[sorted[k]] = k;
-            FOR_ENTRIES_OF_THE_ROW pattern->places[(int64_t)v->entity * kept_count + k] =
-                place[COLUMN];
-            for (int k = 0; k < count; k++) place[sorted[k]] = 0;
-            start[1] = *start + count;
+#define FOR_ENTRIES_OF_THE_ROW                                                       \
+    for (const Visit *v = visits + (i ? ends[i - 1] : 0); v < visits + ends[i]; v++) \
+        for (int k = first[v->node], end = first[v->node + 1]; k < end; k++)
+#define COLUMN columns.nodes[(int64_t)v->cell * columns.count + node[k]]
+    pattern->starts[0] = 0;
+    for (int32_t i = 0; i < pattern->row_nodes; i++) {
+        int32_t count = 0, *sorted = pattern->columns + pattern->starts[i];
+        FOR_ENTRIES_OF_THE_ROW {
+            int32_t j = found[count] = COLUMN;
+            count += !place[j], place[j] = 1;
         }
+        sort_distinct(found, count, sorted);
+        for (int k = 0; k < count; k++) place[sorted[k]] = k;
+        FOR_ENTRIES_OF_THE_ROW pattern->places[(int64_t)v->entity * kept_count + k] = place[COLUMN];
+        for (int k = 0; k < count; k++) place[sorted[k]] = 0;
+        pattern->starts[i + 1] = pattern->starts[i] + count;
+    }
 #undef COLUMN
 #undef FOR_ENTRIES_OF_THE_ROW
     return free(visits), free(ends), free(first), free(place), 0;
+}
+
+/* The CSR pattern of the dofs. */
+void unroll_pattern(const Form *form, const Pattern *pattern, int32_t *starts, int32_t *columns) {
+    int width = form->columns.width;
+    int32_t count = 0;
+    for (int32_t i = 0; i < pattern->row_nodes; i++)
+        for (int c = 0, first = 0, end; c < form->rows.width; c++, first = end) {
+            end = end_of_row(pattern, first, c, width);
+            *starts++ = count;
+            for (int64_t k = pattern->starts[i]; k < pattern->starts[i + 1]; k++)
+                for (int p = first; p < end; p++)
+                    columns[count++] = (pattern->columns[k] - c) * width + pattern->pairs[p];
+        }
+    *starts = count;
 }
