@@ -1,14 +1,19 @@
-"""How much memory and how many cores a rank may count on."""
+"""What a rank may count on: memory, cores, and the speed of fresh pages."""
 
 import contextlib
+import functools
 import math
 import os
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
 
+from numpy._core.multiarray import _set_madvise_hugepage
+
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_REPORTED_ORDER = "/sys/module/page_reporting/parameters/page_reporting_order"
 _QUOTAS = (
     ["/sys/fs/cgroup/cpu.max"],
     ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
@@ -54,3 +59,27 @@ def _quota() -> float:
             if allowed > 0:
                 return allowed / period
     return math.inf
+
+
+@functools.cache
+def huge_pages_pay() -> bool:
+    """Not in a virtual machine that gives its free huge pages back to the host.
+
+    Their first touch then takes up to ten times as long as that of small ones.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        return not 0 < int(Path(_REPORTED_ORDER).read_text()) < 32
+    return True
+
+
+@contextlib.contextmanager
+def fitting_pages() -> Iterator[None]:
+    """For the while, NumPy asks for huge pages only where they pay, unless the user has chosen."""
+    if huge_pages_pay() or "NUMPY_MADVISE_HUGEPAGE" in os.environ:
+        yield
+        return
+    before = _set_madvise_hugepage(False)
+    try:
+        yield
+    finally:
+        _set_madvise_hugepage(before)

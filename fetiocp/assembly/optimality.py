@@ -4,8 +4,7 @@ It is a function of the point alone. No choice of units changes it, and neither 
 which a solve got there.
 """
 
-import functools
-from collections.abc import Container
+from collections.abc import Container, Iterator
 
 import numpy as np
 
@@ -65,20 +64,21 @@ def optimality(
 
     sizes, works, energy, data = {}, {}, 0.0, 0.0
     for i, scale in scales.items():
-        terms = [np.multiply(term, free[i], out=term) for term in matrix.terms(i, x)]
-        terms.append(functools.reduce(np.subtract, terms, residuals[i]))  # the data's
-        if i == STATE and violations:
-            data = dot(comm, terms[-1], terms[-1] * reciprocal(abs(matrix.diagonal(i, i))))
-        summands = _ROUND_OFF * _summands(matrix, i, x)
-        sizes[i] = sum(norm(comm, scale * term) for term in (*terms, summands))
+        sizes[i] = work = 0.0
+        size = abs(x[i]) if i in x else None
+        for term, is_data in _terms(matrix, i, x, residuals[i], free[i]):
+            sizes[i] += norm(comm, scale * term)
+            work += 0.0 if size is None else dot(comm, size, abs(term))
+            if is_data and i == STATE and violations:
+                data = dot(comm, term, term * reciprocal(abs(matrix.diagonal(i, i))))
+        term = _ROUND_OFF * _summands(matrix, i, x)
+        sizes[i] += norm(comm, scale * term)
+        works[i] = work + (0.0 if size is None else dot(comm, size, abs(term)))
+        energy += work
         if i not in (STATE, ADJOINT) and (
             i in costless or not anywhere(comm, matrix.diagonal(i, i))
         ):
             sizes[i] += _MISFIT * norm(comm, scale * _without_data(matrix, i, x, free[STATE]))
-        size = abs(x[i]) if i in x else None
-        work = 0.0 if size is None else sum(dot(comm, size, abs(term)) for term in terms)
-        works[i] = work + (0.0 if size is None else dot(comm, size, abs(summands)))
-        energy += work
     # What bounds keep the controls from gaining. No more than the misfit of a zero state is there.
     gain = sum(norm(comm, scales[i] * (residuals[i] - errors[i])) ** 2 for i in violations)
     energy += min(FLOOR * gain, data or np.inf)
@@ -87,6 +87,16 @@ def optimality(
     ratios = [ratio(norm(comm, s * errors[i]), sizes[i] + floors[i]) for i, s in scales.items()]
     in_cost = abs(dot(comm, x[ADJOINT], errors[ADJOINT])) if ADJOINT in x else 0.0
     return max(*ratios, ratio(in_cost, works[ADJOINT] + FLOOR**2 * energy))
+
+
+def _terms(
+    matrix: BlockMatrix, i: int, x: Fields, residual: Array, free: Mask
+) -> Iterator[tuple[Array, bool]]:
+    """Those of condition i, each with whether it is the data's, which is the last."""
+    for term in matrix.terms(i, x):
+        residual = residual - np.multiply(term, free, out=term)
+        yield term, False
+    yield residual, True
 
 
 def _unit(matrix: BlockMatrix, x: Fields, residuals: Fields, scales: Fields) -> float:

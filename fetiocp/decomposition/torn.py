@@ -72,7 +72,9 @@ class TornLayout(Layout):
             rows, columns, weights = stack.resolved(numbers)
             keys, columns = np.unique(pieces[rows] * size + columns, return_inverse=True)
             embedding = sp.csr_array((weights, (rows, columns)), shape=(len(numbers), len(keys)))
-        self._stack_keys[stack.key] = keys[::width] // width
+        is_plain = len(parts) == 1  # and then its keys are held once
+        own = self._field_keys[native(stack.fields[0].space)]
+        self._stack_keys[stack.key] = own if is_plain else keys[::width] // width
         scatter = Scatter.to_numbers(comm, stack.bounds, keys % size)
         return Copies(scatter, list(map(len, parts)), embedding)
 

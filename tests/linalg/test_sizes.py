@@ -39,7 +39,7 @@ def test_the_dofs_of_a_node_do_not_wrap():
 
 def test_factors_that_get_no_memory_say_so(monkeypatch):
     ffi = kernels.load().ffi
-    lib = SimpleNamespace(factors_create=lambda threads: ffi.NULL)
+    lib = SimpleNamespace(factors_create=lambda *_: ffi.NULL)
     monkeypatch.setattr(kernels, "load", lambda: SimpleNamespace(ffi=ffi, lib=lib))
     with pytest.raises(oc.FetiocpError, match="not enough memory"):
         SubdomainFactors()

@@ -1,25 +1,27 @@
-"""Primal constraints from an eigenproblem on each edge and face.
+"""Primal constraints from an eigenproblem on each edge or face F between two subdomains.
 
 After Mandel and Sousedik, "Adaptive selection of face coarse degrees of freedom in the BDDC and the
-FETI-DP iterative substructuring methods", in the form that deluxe scaling allows. With T_i a
-definite stand-in for subdomain i's Schur complement, and F a glob,
+FETI-DP iterative substructuring methods", in the form that deluxe scaling allows. T_i is a definite
+stand-in for subdomain i's Schur complement, and `X : Y` is `inv(inv(X) + inv(Y))`. Then
 
-    sum_i inv(T_i)_FF c = mu sum_i inv(T_i,FF) c.
+    (T_1,FF : T_2,FF) w = mu inv(inv(T_1)_FF + inv(T_2)_FF) w
 
-A large mu marks a load c on F that the subdomains yield to far more if the rest of their interface
-is let go, as where a stiff layer runs on. The condition number is about the largest mu that is not
-made primal.
+compares what the preconditioner charges for a jump w with the least that it can cost. The condition
+number is about the largest mu that the constraints leave. The left side holds only the dual
+unknowns, and so changes with each constraint: the choice is repeated until no large mu is left.
+
+That bound needs two subdomains at F. An edge where more meet becomes primal as a whole.
 """
 
 import numpy as np
 
-from fetiocp.linalg.exchange import starts
+from fetiocp.linalg.exchange import ranges, starts
 from fetiocp.linalg.fetidp.interface import Interface
 from fetiocp.linalg.fetidp.subdomains import SubdomainFactors, TornMatrix
 from fetiocp.parallel import Array, together
 
-_THRESHOLD = {1: 2.5, 2: 2.5, 3: 5.0}  # for mu, by the dimension
-_TINY = 1e-14
+_THRESHOLD = {1: 1.2, 2: 1.2, 3: 1.5}  # for mu, by the dimension
+_TINY = 1e-15
 
 
 def adaptive_constraints(
@@ -29,45 +31,94 @@ def adaptive_constraints(
 
     The weights on one glob define an average of the unscaled dofs, which is to be continuous.
     """
-    comm, states = interface.comm, matrix.groups[0]
-    nodes, sizes = states.nodes, interface.open_sizes
-    with together(comm):
-        offsets = starts(2 * sizes[interface.glob] ** 2)
-        copies = factors.survey(matrix, interface.for_kernel, offsets)
-    pairs, first = interface.sum_runs(copies, 2 * sizes**2), starts(2 * sizes**2)
+    states, globs, sizes = matrix.groups[0], interface.state_globs, interface.open_sizes
+    glob = globs.each_dof(interface.glob[interface.group == 0])
+    first = np.zeros(len(sizes), np.int64)  # where the dofs of some copy of each glob start
+    first[glob] = np.arange(len(glob)) - globs.place
+    blocks, places = _surveyed(interface, factors, matrix)
 
-    # One rank solves each eigenproblem, so that all copies get the very same vectors.
-    places, vectors = starts(sizes**2), np.zeros(int(sizes @ sizes))
-    with together(comm):
+    # One rank makes each choice, so that all copies get the very same vectors.
+    rows, vectors, averages = starts(sizes**2), np.zeros(int(sizes @ sizes)), globs.averages()
+    with together(interface.comm):
         for n in np.unique(sizes[sizes > 0]):
             chosen = np.flatnonzero((sizes == n) & interface.owned)
-            both = pairs[first[chosen, None] + np.arange(2 * n * n)].reshape(-1, 2, n, n)
-            found = _dominant(both[:, 0], both[:, 1], _THRESHOLD[nodes.dimension])
-            vectors[places[chosen, None] + np.arange(n * n)] = found.reshape(-1, n * n)
+            found, faces = np.tile(np.eye(n), (len(chosen), 1, 1)), interface.is_face[chosen]
+            shape = (faces.sum(), 2, len(states.fields), 2, n, n)
+            found[faces] = _further(
+                blocks[places[chosen[faces], None] + np.arange(np.prod(shape[1:]))].reshape(shape),
+                averages[first[chosen[faces], None] + np.arange(n)],
+                _THRESHOLD[states.nodes.dimension],
+            )
+            vectors[rows[chosen, None] + np.arange(n * n)] = found.reshape(-1, n * n)
     vectors = interface.sum_over_ranks(vectors, sizes**2)
 
-    dofs, glob, place = interface.state_dofs()
-    kept = sizes[glob] > 0
-    dofs, glob, place = dofs[kept], glob[kept], place[kept]
-    columns, n = [], sizes[glob]
-    for k in range(n.max(initial=0)):
-        weights = vectors[places[glob] + place * n + np.minimum(k, n - 1)] * (k < n)
+    lengths, columns = sizes[glob], []
+    shared = np.repeat(states.nodes.shared, states.nodes.components)
+    while len(some := np.flatnonzero(lengths > len(columns))):
+        weights = vectors[rows[glob[some]] + globs.place[some] * lengths[some] + len(columns)]
         if not weights.any():
             break
-        column = np.zeros(len(nodes.shared) * nodes.components)
+        column, dofs = np.zeros(len(shared)), globs.dofs[some]
         column[dofs] = weights / states.view(matrix.scale)[dofs, 0]
-        columns.append(column.reshape(-1, nodes.components)[nodes.shared].ravel())
-    return np.reshape(columns, (len(columns), nodes.shared.sum() * nodes.components)).T
+        columns.append(column[shared])
+    return np.reshape(columns, (len(columns), shared.sum())).T
 
 
-def _dominant(held: Array, free: Array, threshold: float) -> Array:
-    """For stacks of matrices: columns c with `free c = mu held c`, the largest mu first.
+def _surveyed(
+    interface: Interface, factors: SubdomainFactors, matrix: TornMatrix
+) -> tuple[Array, np.ndarray]:
+    """The kernel's blocks of both sides of each face, and where each glob's start."""
+    lengths = 2 * len(matrix.groups[0].fields) * interface.open_sizes**2 * interface.is_face
+    own, places = lengths[interface.glob], starts(2 * lengths)
+    with together(interface.comm):
+        copies = factors.survey(matrix, interface.for_kernel, starts(own))
+    names, ones = matrix.groups[0].nodes.names[interface.subdomain], np.ones(len(lengths), np.int64)
+    sums = interface.sum_over_ranks(np.bincount(interface.glob, names).astype(float), ones)
+    is_second, blocks = 2 * names > sums[interface.glob], np.zeros(places[-1])
+    blocks[ranges(places[interface.glob] + is_second * own, own)] = np.nan_to_num(copies)
+    return interface.sum_over_ranks(blocks, 2 * lengths), places
 
-    Those below the threshold are zero. Where the operator is not definite, magnitudes count.
+
+def _further(blocks: Array, averages: Array, threshold: float) -> Array:
+    """For a stack of faces, the constraints beside their `averages`: columns, padded by zeros.
+
+    `blocks` has the axes face, side, stand-in, and T_FF or inv(T)_FF.
     """
-    values, basis = np.linalg.eigh(np.nan_to_num(held))
-    floor = _TINY * abs(values).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
-    basis /= np.sqrt(np.maximum(abs(values), floor))[:, None, :]
-    mu, vectors = np.linalg.eigh(np.nan_to_num(basis.swapaxes(1, 2) @ free @ basis))
-    vectors = basis @ vectors * (abs(mu) > threshold)[:, None, :]
-    return np.take_along_axis(vectors, np.argsort(-abs(mu))[:, None, :], axis=2)
+    start = np.eye(blocks.shape[-1]) - _projector(averages)
+    dual = start.copy()
+    for stand_in in blocks.swapaxes(0, 2):
+        least, open_faces = _power(stand_in[:, :, 1].sum(axis=0), -1), np.arange(len(dual))
+        for _ in range(dual.shape[-1]):
+            sides = stand_in[:, open_faces, 0]
+            found = _violated(sides, least[open_faces], dual[open_faces], threshold)
+            dual[open_faces] -= _projector(found)
+            if not len(open_faces := open_faces[found.any(axis=(1, 2))]):
+                break
+    values, vectors = np.linalg.eigh(start - dual)
+    return (vectors * (values > 0.5)[:, None, :])[:, :, ::-1]
+
+
+def _violated(sides: Array, least: Array, dual: Array, threshold: float) -> Array:
+    """The loads of the eigenvectors above the threshold, within the range of the projector."""
+    primal = np.eye(dual.shape[-1]) - dual
+    compliance = _power(dual @ sides @ dual + primal, -1).sum(axis=0)
+    root = _power(compliance, 0.5)
+    inverses, vectors = np.linalg.eigh(root @ (dual @ least @ dual + primal / 2) @ root)
+    loads = dual @ _power(compliance, -0.5) @ vectors
+    return loads * (threshold * inverses < 1)[:, None, :]
+
+
+def _power(matrices: Array, exponent: float) -> Array:
+    """Of symmetric matrices. Where an operator is not definite, magnitudes count."""
+    values, vectors = np.linalg.eigh(matrices)
+    floor = _TINY * abs(values).max(axis=-1, keepdims=True, initial=1e-200)
+    powers = np.maximum(abs(values), floor) ** exponent
+    return (vectors * powers[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def _projector(columns: Array) -> Array:
+    """The orthogonal one on their span."""
+    lengths = np.linalg.norm(columns, axis=1, keepdims=True)
+    basis, sizes, _ = np.linalg.svd(columns / np.where(lengths > 0, lengths, 1.0), False)
+    basis *= (sizes > 1e-6)[:, None, :]
+    return basis @ basis.swapaxes(1, 2)

@@ -125,9 +125,8 @@ class Globs:
         self._node_glob, self._outside, self._scale = glob, outside[heads], scale[self.dofs]
         # The scaled unknown is x / scale. So these average x with weight 1 / scale**2.
         self.open = averaged & ~vertex
-        translations, rotations, _, radius = self._motions()
-        modes = np.hstack([translations, rotations / self.each_dof(radius)[:, None]])
-        reference = self._sum((translations**2).sum(axis=1))
+        modes = self.averages()
+        reference = self._sum((modes**2).sum(axis=1))
         if further is not None:
             weights = further[unrolled(order, width)[kept]] * self._scale[:, None]
             lengths = np.sqrt(reference[:, None] * reciprocal(self._sum(weights**2)))
@@ -140,18 +139,22 @@ class Globs:
         """Repeat one value for each glob over its dofs."""
         return values[self._glob]
 
-    def transform(self, x: Array, back: bool = False) -> Array:
-        """Change the rows of x, one for each dof, to the basis with averages, or back."""
-        for v in self.reflectors.T[:: -1 if back else 1]:
-            if v.any():
-                x = x - v[:, None] * self.each_dof(self._sum(v[:, None] * x))
+    def _transformed(self, x: Array) -> Array:
+        """With the rows of x, one for each dof, in the basis with averages."""
+        for v in self.reflectors.T:
+            x = x - v[:, None] * self.each_dof(self._sum(v[:, None] * x))
         return x
+
+    def averages(self) -> Array:
+        """The rigid-body motions of the scaled dofs, as columns of like sizes."""
+        translations, rotations, _, radius = self._motions()
+        return np.hstack([translations, rotations / self.each_dof(radius)[:, None]])
 
     def primal_dofs(self) -> PrimalDofs:
         """Glob after glob."""
         translations, rotations, centres, _ = self._motions()
         chosen = self.place < self.each_dof(self.primal)
-        glob, motions = self._glob[chosen], map(self.transform, (translations, rotations))
+        glob, motions = self._glob[chosen], map(self._transformed, (translations, rotations))
         about = self.subdomain[glob], centres[glob], self._outside[glob]
         return PrimalDofs(*about, *(motion[chosen] for motion in motions))
 

@@ -21,9 +21,11 @@ class Interface:
     summed vector has one for every rank.
 
     Attributes:
-        glob: For each copy of a glob, its place among this rank's globs.
+        glob, group, subdomain: For each copy of a glob its place among this rank's globs, its
+            group, and its subdomain on this rank.
         sizes, channels, owned, open_sizes: For each of those its dual unknowns, its fields, whether
             this rank owns it, and its dofs if they are the state's and take averages.
+        is_face: Marks those that two subdomains share, and no more.
         numbers, bounds: The coarse number of each primal copy, and those that each rank owns.
         local_sizes, coarse_sizes: Each subdomain's unknowns on the interface, and its primal ones.
     """
@@ -37,7 +39,7 @@ class Interface:
             Globs(g.nodes, g.view(matrix.scale)[:, 0], averages, None if k else further)
             for k, g in enumerate(groups)
         ]
-        self._unknowns = [
+        by_group = [
             group.offset + unrolled(globs.dofs, len(group.fields))
             for group, globs in zip(groups, self._globs, strict=True)
         ]
@@ -52,7 +54,7 @@ class Interface:
         first = starts(size * channels)[:-1][order]
         dof_order = ranges(starts(size)[:-1][order], size[order])
         size, primal, channels, subdomain = (a[order] for a in (size, primal, channels, subdomain))
-        unknowns = np.concatenate(self._unknowns)
+        unknowns = np.concatenate(by_group)
         primal_size, dual_size = primal * channels, (size - primal) * channels
         self.primal = unknowns[ranges(first, primal_size)]
         self.dual = unknowns[ranges(first + primal_size, dual_size)]
@@ -61,10 +63,10 @@ class Interface:
         keys = (joined("key") * len(groups) + group)[order]
         keys, one, glob = np.unique(keys, return_index=True, return_inverse=True)
         owners, remote = joined("owner")[order][one], joined("remote")[order][one]
-        self.glob, self.owned, self._subdomain = glob, owners == comm.rank, subdomain
-        self._group, self._primal_size = group[order], primal_size
-        self.open_sizes = (size * joined("open")[order] * (self._group == 0))[one]
-        self._is_face = joined("multiplicity")[order] == 2
+        self.glob, self.owned, self.subdomain = glob, owners == comm.rank, subdomain
+        self.group, self._primal_size = group[order], primal_size
+        self.open_sizes = (size * joined("open")[order] * (self.group == 0))[one]
+        self.is_face = joined("multiplicity")[order][one] == 2
         self._runs = (comm, keys, owners, remote)
         self.sizes, self.channels = dual_size[one], channels[one]
         self.slots = ranges(starts(self.sizes)[glob], dual_size)
@@ -94,12 +96,6 @@ class Interface:
             "reflector_count": width,
         }
 
-    def transform(self, flat: Array, back: bool = False) -> None:
-        """Change a flat vector, in place, to the basis with averages, or back."""
-        for group, globs, unknowns in zip(self.groups, self._globs, self._unknowns, strict=True):
-            rows = flat[unknowns].reshape(-1, len(group.fields))
-            flat[unknowns] = globs.transform(rows, back).ravel()
-
     def sum(self, dual: Array) -> Array:
         """The summed vector of a dual one. Index it by `slots` to get a dual vector again."""
         summed = np.bincount(self.slots, dual, self.sizes.sum()).astype(float, copy=False)
@@ -112,28 +108,23 @@ class Interface:
         """The jump operator B, as the orthogonal projection on vectors whose copies sum to zero."""
         return dual - self.mean(dual)
 
-    def sum_runs(self, copies: Array, lengths: Indices) -> Array:
-        """Sum runs of values over each glob's copies. `lengths` are those of this rank's globs."""
-        slots = ranges(starts(lengths)[self.glob], lengths[self.glob])
-        return self.sum_over_ranks(np.bincount(slots, copies, lengths.sum()).astype(float), lengths)
-
     def sum_over_ranks(self, runs: Array, lengths: Indices) -> Array:
-        """The same, in place, if there is only one run for each of this rank's globs."""
+        """Sum, in place, a run of values for each of this rank's globs."""
         return SharedRuns(*self._runs, lengths).add(runs)
 
-    def state_dofs(self) -> tuple[Indices, Indices, Indices]:
-        """The state's torn dofs on the interface, their globs, and their places in those."""
-        globs = self._globs[0]
-        return globs.dofs, globs.each_dof(self.glob[self._group == 0]), globs.place
+    @property
+    def state_globs(self) -> Globs:
+        return self._globs[0]
 
     def primal_dofs(self, k: int) -> tuple[PrimalDofs, Indices]:
         """Those of group k, and the entries of their first unknowns in a primal vector."""
-        entries = np.flatnonzero(np.repeat(self._group == k, self._primal_size))
+        entries = np.flatnonzero(np.repeat(self.group == k, self._primal_size))
         return self._globs[k].primal_dofs(), entries[:: len(self.groups[k].fields)]
 
     def neighbours(self) -> tuple[Indices, Indices]:
         """The pairs of this rank's subdomains that have a glob to themselves."""
-        glob, subdomain = self.glob[self._is_face], self._subdomain[self._is_face]
+        chosen = self.is_face[self.glob]
+        glob, subdomain = self.glob[chosen], self.subdomain[chosen]
         order = np.argsort(glob, kind="stable")
         first = np.flatnonzero(np.diff(glob[order]) == 0)
         return subdomain[order[first]], subdomain[order[first + 1]]

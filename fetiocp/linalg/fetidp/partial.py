@@ -142,7 +142,7 @@ class PartialSystem:
         flat = self.flatten(loads)
         flat *= self.scale
         self._local.interior_forward(flat)
-        self.interface.transform(flat)
+        self._local.reflect(self.interface.for_kernel, flat)
         return flat
 
     def solve_interface(self, dual: Array, primal: Array | None = None) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class PartialSystem:
     def extend(self, flat: Array, dual: Array, primal: Array) -> Fields:
         """Solve in the interiors of a condensed vector, given the interface values."""
         flat[self.interface.dual], flat[self.interface.primal] = dual, primal
-        self.interface.transform(flat, back=True)
+        self._local.reflect(self.interface.for_kernel, flat, back=True)
         self._local.interior_backward(flat)
         flat *= self.scale
         return self.views(flat)
@@ -165,7 +165,7 @@ class PartialSystem:
     def trace(self, fields: Fields) -> Array:
         """The dual vector of torn fields."""
         flat = self.flatten(fields) * reciprocal(self.scale)
-        self.interface.transform(flat)
+        self._local.reflect(self.interface.for_kernel, flat)
         return flat[self.interface.dual]
 
     def load(self, dual: Array) -> Fields:
@@ -175,7 +175,7 @@ class PartialSystem:
     def forces(self, loads: Fields) -> Array:
         """The dual vector of torn loads on the interface: the transpose of `field`."""
         flat = self.flatten(loads) * self.scale
-        self.interface.transform(flat)
+        self._local.reflect(self.interface.for_kernel, flat)
         return flat[self.interface.dual]
 
     def field(self, dual: Array) -> Fields:
@@ -194,7 +194,7 @@ class PartialSystem:
     def _scattered(self, dual: Array) -> Array:
         flat = np.zeros(len(self.scale))
         flat[self.interface.dual] = dual
-        self.interface.transform(flat, back=True)
+        self._local.reflect(self.interface.for_kernel, flat, back=True)
         return flat
 
     def average(self, dual: Array) -> Array:

@@ -11,6 +11,7 @@ from fetiocp.linalg import kernels
 from fetiocp.linalg.fetidp.globs import TornNodes
 from fetiocp.linalg.indices import narrowed
 from fetiocp.linalg.kernels import pointer
+from fetiocp.machine import huge_pages_pay
 from fetiocp.parallel import Array, Indices, Mask
 
 _SMALLEST_PIVOT = 1e-12
@@ -69,7 +70,7 @@ class SubdomainFactors:
     def __init__(self, threads: int = 1) -> None:
         module = kernels.load()
         self._ffi, self._lib, self._threads = module.ffi, module.lib, threads
-        handle = self._lib.factors_create(threads)
+        handle = self._lib.factors_create(threads, huge_pages_pay())
         _check(handle == self._ffi.NULL)
         self._handle = self._ffi.gc(handle, self._lib.factors_destroy)
         self._fronts: list[Indices] = []
@@ -92,12 +93,19 @@ class SubdomainFactors:
         self.negative = pivots.negative
 
     def survey(self, matrix: TornMatrix, globs: Members, offsets: Indices) -> Array:
-        """Two square matrices for each glob that `offsets` gives room. The factors are lost."""
+        """Square matrices for each glob that `offsets` gives room. The factors are lost."""
         held: list[Any] = []
         structs = self._torn(matrix, held), self._struct("Globs *", globs, held)
         out = np.zeros(offsets[-1])
         _check(self._lib.survey(self._handle, *structs, pointer(offsets), pointer(out)))
         return out
+
+    def reflect(self, globs: Members, x: Array, back: bool = False) -> None:
+        """Change a flat vector, in place, to the basis with averages, or back."""
+        held: list[Any] = []
+        self._lib.reflect(
+            self._struct("Globs *", globs, held), len(globs["size"]), back, pointer(x)
+        )
 
     def interior_forward(self, x: Array) -> None:
         self._lib.interior_forward(self._handle, pointer(x))

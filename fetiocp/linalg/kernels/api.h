@@ -55,7 +55,7 @@ typedef struct Factors Factors;
 
 int dissect(const Torn *matrix, int32_t threads);
 
-Factors *factors_create(int32_t threads); /* NULL when memory ran out */
+Factors *factors_create(int32_t threads, int32_t huge_pages); /* NULL when memory ran out */
 void factors_destroy(Factors *factors);
 
 /* With `single`, what solves is stored in single precision too, where its pivots allow. Unless
@@ -64,10 +64,13 @@ void factors_destroy(Factors *factors);
 int factorize(Factors *factors, const Torn *matrix, const Globs *globs, int32_t single,
               const int32_t *stale, double *coarse, Pivots *pivots);
 
-/* For each glob of the first group that `offsets` gives room: the inverse of its block of the
-   Schur complement, and then its block of the inverse. No factors are left. */
+/* For each glob of the first group that `offsets` gives room, and each stand-in for the Schur
+   complement: its block of that, and then its block of the inverse. No factors are left. */
 int survey(Factors *factors, const Torn *matrix, const Globs *globs, const int64_t *offsets,
            double *out);
+
+/* Change a vector, in place, to the basis with averages, or back. */
+void reflect(const Globs *globs, int32_t count, int32_t back, double *x);
 
 void interior_forward(const Factors *factors, double *x);
 void interior_backward(const Factors *factors, double *x);

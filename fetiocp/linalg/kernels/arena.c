@@ -1,8 +1,5 @@
 /* Storage for the factors: large chunks, reused by the next factorization, because touching fresh
-   memory costs as much as the arithmetic that fills it. Each thread fills a slab of its own.
-
-   It asks for no huge pages. A virtual machine gives its free ones back to the host, and their
-   first touch then takes ten times as long as that of small ones. */
+   memory costs as much as the arithmetic that fills it. Each thread fills a slab of its own. */
 #include <sys/mman.h>
 
 #include "internal.h"
@@ -29,6 +26,9 @@ static void *from_chunks(Factors *factors, size_t bytes) {
         size = size < bytes + HEADER ? bytes + HEADER : size;
         Chunk *chunk = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
         if (chunk == MAP_FAILED) return NULL;
+#ifdef MADV_HUGEPAGE
+        if (factors->huge_pages) madvise(chunk, size, MADV_HUGEPAGE);
+#endif
         *chunk = (Chunk){NULL, size, HEADER};
         *link = chunk;
     }
@@ -53,7 +53,7 @@ static void *keep(Slab *slab, size_t bytes) {
         pthread_mutex_lock(&factors->lock);
         size_t size = factors->bytes / 64 / factors->threads / 64 * 64 + LEAST_SLAB;
         size = size < FIRST_CHUNK ? size : FIRST_CHUNK - HEADER;
-        int is_large = padded > size / 16; /* it would leave much of a slab unused */
+        int is_large = padded > size / 64; /* it would leave much of a slab unused */
         char *start = from_chunks(factors, is_large ? padded : size);
         pthread_mutex_unlock(&factors->lock);
         if (!start) return NULL;
@@ -74,9 +74,11 @@ static void forget(Factors *factors) {
     for (int t = 0; t < factors->threads; t++) factors->slabs[t] = (Slab){.factors = factors};
 }
 
-Factors *factors_create(int32_t threads) {
+Factors *factors_create(int32_t threads, int32_t huge_pages) {
     Factors *factors = calloc(1, sizeof(Factors) + threads * sizeof(Slab));
-    if (factors) factors->threads = threads, pthread_mutex_init(&factors->lock, NULL);
+    if (!factors) return NULL;
+    factors->threads = threads, factors->huge_pages = huge_pages;
+    pthread_mutex_init(&factors->lock, NULL);
     return factors;
 }
 

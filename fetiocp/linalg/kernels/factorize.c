@@ -31,6 +31,24 @@ static void reflect_columns(Dense m, const Globs *globs, GlobRange range, const 
     }
 }
 
+void reflect(const Globs *globs, int32_t glob_count, int32_t back, double *x) {
+    int count = globs->reflector_count;
+    const double *v = globs->reflectors;
+    const int32_t *unknowns = globs->unknowns;
+    for (int g = 0; g < glob_count; g++) {
+        int size = globs->size[g], channels = globs->channels[g];
+        for (int turn = 0; turn < count * channels && globs->primal[g] < size; turn++) {
+            const double *factor = v + (back ? count - 1 - turn / channels : turn / channels);
+            const int32_t *own = unknowns + turn % channels;
+            double sum = 0;
+            for (int dof = 0; dof < size; dof++) sum += factor[dof * count] * x[own[dof * channels]];
+            for (int dof = 0; dof < size && sum != 0; dof++)
+                x[own[dof * channels]] -= factor[dof * count] * sum;
+        }
+        v += size * count, unknowns += size * channels;
+    }
+}
+
 /* to[order[j], order[i]] = from[i, j], in the lower triangle of `from` or in all of it. */
 static void transpose(Dense from, Dense to, const int32_t *order, int lower) {
     for (int left = 0; left < from.n; left += 8) {

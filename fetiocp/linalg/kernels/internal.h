@@ -92,7 +92,7 @@ typedef struct {
 enum { WORK_VECTORS = 4 };
 
 struct Factors {
-    int count, sum_count, threads;
+    int count, sum_count, threads, huge_pages;
     Subdomain *subdomains;
     Sum *sums;
     double *work; /* for each thread, padded vectors of the largest subdomain's size */

@@ -1,53 +1,51 @@
-/* The matrices from whose eigenvectors an adaptive coarse space is made. They come from a definite
-   stand-in T for a subdomain's Schur complement, with one row for each dof of the state. For
-   [M A'; A -C] it is the symmetric part of A, plus (M + C) / 2. */
+/* The matrices from whose eigenvectors an adaptive coarse space is made. They come from definite
+   stand-ins T for a subdomain's Schur complement, with one row for each dof of the state. For
+   [M A'; A -C] there are two: the symmetric part of A, plus M or plus C. */
 #include "internal.h"
 
-#define FLOATING 1e-11 /* the shift that gives a floating subdomain's T an inverse */
+#define FLOATING 1e-10 /* the shift that gives a floating subdomain's T an inverse */
 
 INLINE double entry(Dense m, int i, int j) { return i < j ? m.a[i * m.ld + j] : m.a[j * m.ld + i]; }
 
-/* T on `count` dofs, from the dof `first` on. */
-static Dense stand_in(Dense schur, int channels, int first, int count) {
+static Dense stand_in(Dense schur, int channels, int channel, int count) {
     Dense t = dense_zero(count);
-    for (int j = 0; j < count && t.a; j++) {
-        int k = (first + j) * channels, last = channels - 1;
-        for (int i = j, l = k; i < count; i++, l += channels) {
-            double a = (entry(schur, l, k + last) + entry(schur, l + last, k)) / 2;
-            double rest = (entry(schur, l, k) - entry(schur, l + last, k + last)) / 2;
-            t.a[j * t.ld + i] = (entry(schur, last, 0) < 0 ? -a : a) + rest;
-        }
+    int last = channels - 1;
+    double sign = entry(schur, last, 0) < 0 ? -1 : 1, own = !last ? 0 : channel ? -1 : 1;
+    for (int j = 0, k = 0; j < count && t.a; j++, k += channels) {
+        for (int i = j, l = k; i < count; i++, l += channels)
+            t.a[j * t.ld + i] = sign * (entry(schur, l, k + last) + entry(schur, l + last, k)) / 2 +
+                                own * entry(schur, l + channel, k + channel);
         t.a[j * t.ld + j] += FLOATING * fabs(t.a[j * t.ld + j]);
     }
     return t;
 }
 
-/* Write the full inverse's block of `count` dofs from `first` on, given the swept matrix. */
-static void write_block(Dense swept, int first, int count, double *out) {
-    for (int j = 0; j < count; j++)
-        for (int i = 0; i < count; i++) *out++ = -entry(swept, first + i, first + j);
+/* Write each glob's whole diagonal block, times a sign, as the one in this `slot` of its room. */
+static void write_blocks(Dense m, double sign, int slot, const int32_t *sizes, int count,
+                         const int64_t *offsets, double *out) {
+    for (int g = 0, first = 0; g < count; first += sizes[g++]) {
+        if (offsets[g + 1] == offsets[g]) continue;
+        double *next = out + offsets[g] + (size_t)slot * sizes[g] * sizes[g];
+        for (int j = first; j < first + sizes[g]; j++)
+            for (int i = first; i < first + sizes[g]; i++) *next++ = sign * entry(m, i, j);
+    }
 }
 
-static int write_spectra(Dense schur, const Globs *globs, int first_glob, int end_glob,
+static int write_spectra(Dense schur, int channels, const int32_t *sizes, int count,
                          const int64_t *offsets, double *out) {
-    int dofs = 0, channels = globs->channels[first_glob];
-    for (int g = first_glob; g < end_glob; g++) dofs += globs->size[g];
-    Pivots ignored = NO_PIVOTS;
-    Dense whole = stand_in(schur, channels, 0, dofs);
+    int dofs = 0;
+    for (int g = 0; g < count; g++) dofs += sizes[g];
     char *untied = calloc(dofs + 1, 1);
-    int failed = !whole.a || !untied || sweep(whole, dofs, untied, &ignored);
-    for (int g = first_glob, first = 0; g < end_glob && !failed; first += globs->size[g++]) {
-        int n = globs->size[g];
-        if (offsets[g + 1] == offsets[g]) continue;
-        Dense own = stand_in(schur, channels, first, n);
-        if (!(failed = !own.a || sweep(own, n, untied, &ignored))) {
-            write_block(own, 0, n, out + offsets[g]);
-            write_block(whole, first, n, out + offsets[g] + (size_t)n * n);
-        }
-        free(own.a);
+    int failed = !untied;
+    for (int channel = 0; channel < channels && !failed; channel++) {
+        Dense t = stand_in(schur, channels, channel, dofs);
+        Pivots ignored = NO_PIVOTS;
+        if (t.a) write_blocks(t, 1, 2 * channel, sizes, count, offsets, out);
+        if (!(failed = !t.a || sweep(t, dofs, untied, &ignored)))
+            write_blocks(t, -1, 2 * channel + 1, sizes, count, offsets, out);
+        free(t.a);
     }
-    free(whole.a), free(untied);
-    return -failed;
+    return free(untied), -failed;
 }
 
 typedef struct {
@@ -68,8 +66,9 @@ static int survey_subdomain(void *context, int index, int thread) {
         unknown += job->globs->size[end_glob] * states->channels;
     if (survey->offsets[end_glob] == survey->offsets[first_glob]) return 0;
     Dense schur = condense(job, index, job->factors->slabs + thread);
-    int failed = !schur.a || write_spectra(schur, job->globs, first_glob, end_glob, survey->offsets,
-                                           survey->out);
+    int failed = !schur.a ||
+                 write_spectra(schur, states->channels, job->globs->size + first_glob,
+                               end_glob - first_glob, survey->offsets + first_glob, survey->out);
     return free(schur.a), -failed;
 }
 
