@@ -1,5 +1,6 @@
 """What the tests of the mesh layer share."""
 
+import warnings
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -8,6 +9,7 @@ import gmsh
 import ufl
 from dolfinx import fem
 
+from fetiocp.meshes import read_mesh
 from fetiocp.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
@@ -28,6 +30,11 @@ def sizes(domain):
 
 def cell_count(domain):
     return domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global
+
+
+def read_quietly(path, **options):
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        return read_mesh(path, **options)
 
 
 def written(path, content):

@@ -243,7 +243,8 @@ class _Pattern:
         sizes = len(nodes), len(pairs), shape[0] // kept.shape[1], shape[1] // kept.shape[3]
         self._starts = np.empty(sizes[2] + 1, np.int64)
         self._columns = np.empty(cells * len(nodes), np.int32)  # untouched pages cost nothing
-        self._arrays = nodes, pairs, np.empty(cells * len(nodes), np.uint16), self._starts
+        self._arrays: list[np.ndarray] = [nodes, pairs]
+        self._arrays += [np.empty(cells * len(nodes), np.uint16), self._starts]
         self.struct = kernels.load().ffi.new("Pattern *", (*sizes, *map(pointer, self._arrays)))
         self.struct.columns = pointer(self._columns)
 

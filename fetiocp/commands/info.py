@@ -10,20 +10,21 @@ from fetiocp.meshes import Domain, read_mesh
 def add_info(commands: argparse._SubParsersAction) -> None:
     summary = "list the sizes and the groups of a mesh"
     parser = commands.add_parser("info", help=summary, description=summary)
-    parser.add_argument("mesh", metavar="MESH", help="a .msh, .geo or .xdmf file")
+    parser.add_argument("mesh", metavar="MESH", help="a mesh file, a .geo script or a STEP file")
     parser.add_argument(
         "--tags",
         metavar="FILE",
         nargs="+",
         action="extend",
         default=[],
-        help="further XDMF files that hold cell or facet tags",
+        help="further XDMF or DOLFIN XML files that hold cell or facet tags",
     )
+    parser.add_argument("--size", type=float, help="the length of the cells' edges, for STEP")
     parser.set_defaults(run=info)
 
 
 def info(arguments: argparse.Namespace) -> None:
-    domain = read_mesh(arguments.mesh, tags=arguments.tags)
+    domain = read_mesh(arguments.mesh, tags=arguments.tags, size=arguments.size)
     lines = [arguments.mesh, *sizes(domain), "", *groups(domain)]
     if domain.mesh.comm.rank == 0:
         print("\n".join(lines))

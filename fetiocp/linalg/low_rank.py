@@ -53,7 +53,7 @@ class LowRank:
         except np.linalg.LinAlgError:
             raise SingularError("the system with the limited integrals is singular") from None
         size = self._size(rest)
-        if (allowed := rtol * max(size, np.sqrt(abs(moved @ gram @ moved)))) >= size / 2:
+        if (allowed := rtol * max(size, float(abs(moved @ gram @ moved)) ** 0.5)) >= size / 2:
             return _combined({i: 0 * part for i, part in rhs.items()}, moved, Z)
         x = solve(rest, allowed / size)
         pushed = np.linalg.solve(capacitance, self._products(self._A, [x])[:, 0])

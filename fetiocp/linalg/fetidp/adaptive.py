@@ -52,7 +52,7 @@ def adaptive_constraints(
             vectors[rows[chosen, None] + np.arange(n * n)] = found.reshape(-1, n * n)
     vectors = interface.sum_over_ranks(vectors, sizes**2)
 
-    lengths, columns = sizes[glob], []
+    lengths, columns = sizes[glob], list[Array]()
     shared = np.repeat(states.nodes.shared, states.nodes.components)
     while len(some := np.flatnonzero(lengths > len(columns))):
         weights = vectors[rows[glob[some]] + globs.place[some] * lengths[some] + len(columns)]

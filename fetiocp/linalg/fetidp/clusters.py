@@ -27,7 +27,9 @@ class Clusters:
         self.comm, self._sizes = (comm := interface.comm), interface.coarse_sizes
         self.fields = [group.fields for group in interface.groups]
         self._labels = labels = _labels(interface) if divided else np.zeros_like(self._sizes)
-        names = np.arange(*offsets(comm, labels.max(initial=-1) + 1)[comm.rank : comm.rank + 2])
+        names = np.arange(
+            *offsets(comm, int(labels.max(initial=-1)) + 1)[comm.rank : comm.rank + 2]
+        )
         self._nodes: dict[int, TornNodes] = {}
         self._entries: list[tuple[Indices, Indices]] = []  # of each group: in `primal`, and torn
         self._unknowns, offset = np.empty(len(interface.primal), np.int32), 0

@@ -32,7 +32,7 @@ class Group:
     def end(self) -> int:
         return self.offset + len(self.nodes.numbers) * self.nodes.components * len(self.fields)
 
-    def view(self, flat: Array) -> Array:
+    def view(self, flat: np.ndarray) -> np.ndarray:
         """The group's part of a flat vector, with one column for each field."""
         return flat[self.offset : self.end].reshape(-1, len(self.fields))
 
@@ -47,7 +47,7 @@ class TornMatrix:
     elements: Members = field(default_factory=dict)
 
 
-def _int32(values: Indices | Mask) -> Any:
+def _int32(values: np.ndarray) -> Any:
     return pointer(narrowed(values.astype(np.int32) if values.dtype == bool else values))
 
 

@@ -1,12 +1,13 @@
 """Turns the elements of a file into Lagrange cells of one type, in DOLFINx's node order."""
 
-import basix
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 from dolfinx.mesh import CellType
 
 from fetiocp.errors import InputError
-from fetiocp.meshes.elements import VERTICES, row_labels
+from fetiocp.meshes.elements import DIMENSION, VERTICES, row_labels
 from fetiocp.meshes.files.contents import Block, Contents
 from fetiocp.meshes.lagrange import basis_at, lagrange, nearest
 from fetiocp.parallel import Array, Indices
@@ -18,6 +19,15 @@ _DEGREES = {
     "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
     "tetrahedron": {4: 1, 10: 2, 20: 3},
     "hexahedron": {8: 1, 20: 2, 27: 2, 64: 3},
+    "prism": {6: 1, 15: 2, 18: 2},
+    "pyramid": {5: 1, 13: 2, 14: 2},
+}
+# Where a file has each of DOLFINx's nodes. DOLFINx knows this of the other cells.
+_ORDERS = {
+    ("prism", "gmsh"): list(range(18)),
+    ("prism", "vtk"): [0, 1, 2, 3, 4, 5, 6, 8, 12, 7, 13, 14, 9, 11, 10, 15, 17, 16],
+    ("pyramid", "gmsh"): [0, 1, 3, 2, 4, 5, 6, 7, 8, 9, 10, 12, 11, 13],
+    ("pyramid", "vtk"): [0, 1, 3, 2, 4, 5, 8, 9, 6, 10, 7, 12, 11, 13],
 }
 # A quadrilateral's vertices in two triangles, for each of its diagonals.
 _HALVES = np.array([[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]])
@@ -26,50 +36,71 @@ _HALVES = np.array([[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]])
 def cell_degree(blocks: list[Block]) -> int:
     """The one degree of the cells in `blocks`, if they can make a mesh together."""
     kinds = {(block.cell, block.nodes.shape[1]) for block in blocks}
-    cells = {cell for cell, _ in kinds}
-    if cells & {"prism", "pyramid"} or cells == {"tetrahedron", "hexahedron"}:
-        raise InputError(
-            f"It has cells of the types {sorted(cells)}, but a solid must be all tetrahedra or "
-            "all hexahedra. In Gmsh, remove Recombine or set Mesh.SubdivisionAlgorithm = 2."
-        )
     degrees = {_DEGREES[cell].get(width, 0) for cell, width in kinds}
-    if len(degrees) > 1 or 0 in degrees:
+    is_split = len(kinds) > 1 and blocks[0].dim == 3
+    if len(degrees) > 1 or 0 in degrees or (is_split and 3 in degrees):
         found = " and ".join(f"{width}-node {cell} cells" for cell, width in sorted(kinds))
-        raise InputError(f"It has {found}. Mesh it with one element order, from 1 to 3.")
+        raise InputError(
+            f"It has {found}. Mesh it with one element order: 1 or 2, or 3 with one type of cell."
+        )
     return degrees.pop()
 
 
 def reordered(block: Block, degree: int, ordering: str) -> Indices:
     """The nodes in DOLFINx's order, with -1 for those that a serendipity cell lacks."""
     width = max(n for n, d in _DEGREES[block.cell].items() if d == degree)
-    permutation = cell_perm_gmsh if ordering == "gmsh" else cell_perm_vtk
     padding = ((0, 0), (0, width - block.nodes.shape[1]))
-    padded = np.pad(block.nodes, padding, constant_values=-1)
-    return padded[:, permutation(getattr(CellType, block.cell), width)]
+    return np.pad(block.nodes, padding, constant_values=-1)[:, _order(block.cell, width, ordering)]
 
 
-def complete(contents: Contents, cell: str, nodes: Indices) -> None:
+def in_vtk_order(cell: str, nodes: Indices) -> Indices:
+    """Quadratic cells that are in Gmsh's order."""
+    width = max(n for n, degree in _DEGREES[cell].items() if degree == 2)
+    columns = _order(cell, width, "gmsh")[np.argsort(_order(cell, width, "vtk"))]
+    return nodes[:, columns[: nodes.shape[1]]]
+
+
+def _order(cell: str, width: int, ordering: str) -> Indices:
+    if (cell, ordering) in _ORDERS:
+        return np.array(_ORDERS[cell, ordering][:width])
+    permutation = cell_perm_gmsh if ordering == "gmsh" else cell_perm_vtk
+    return np.asarray(permutation(getattr(CellType, cell), width))
+
+
+def complete(contents: Contents, kinds: dict[str, Indices]) -> None:
     """Fill in the face and centre nodes of serendipity cells, which keeps their shape."""
-    if nodes.min() >= 0:
+    if min(nodes.min() for nodes in kinds.values()) >= 0:
         return
-    full = lagrange(cell, 2)
-    variants = basix.LagrangeVariant.equispaced, basix.DPCVariant.simplex_equispaced
-    reduced = basix.create_element(basix.ElementFamily.serendipity, full.cell_type, 2, *variants)
-    values = basis_at(reduced, full.points)
-    weights = values @ np.linalg.inv(values[: reduced.dim])
-    topology = basix.topology(full.cell_type)
-    for dim in range(2, len(topology)):
-        columns = [dofs[0] for dofs in full.entity_dofs[dim]]
-        labels = row_labels(np.sort(nodes[:, topology[dim]]).reshape(-1, 2**dim))
-        places = weights[columns] @ contents.points[nodes[:, : reduced.dim]]
+    for dim in (2, 3):
+        middles = [
+            (nodes, *middle) for cell, nodes in kinds.items() for middle in _middles(cell, dim)
+        ]
+        if not middles:
+            continue
+        vertices = np.vstack([nodes[:, own] for nodes, _, own, _ in middles])
+        edges = np.vstack([nodes[:, own] for nodes, _, _, own in middles])
+        given = np.concatenate([nodes[:, column] for nodes, column, _, _ in middles])
+        labels = row_labels(np.sort(vertices))
         shared = np.full(labels.max() + 1, -1)
-        np.maximum.at(shared, labels, nodes[:, columns].ravel())
+        np.maximum.at(shared, labels, given)
         new = np.flatnonzero(shared < 0)
         shared[new] = len(contents.points) + np.arange(new.size)
-        first = np.unique(labels, return_index=True)[1]
-        contents.points = np.vstack([contents.points, places.reshape(-1, 3)[first[new]]])
-        given = nodes[:, columns]
-        nodes[:, columns] = np.where(given < 0, shared[labels].reshape(given.shape), given)
+        first, x = np.unique(labels, return_index=True)[1][new], contents.points
+        places = x[edges[first]].sum(axis=1) / 2 ** (dim - 1) - x[vertices[first]].sum(axis=1) / 4
+        contents.points, start = np.vstack([x, places]), 0
+        filled = np.where(given < 0, shared[labels], given)
+        for nodes, column, _, _ in middles:
+            nodes[:, column], start = filled[start : start + len(nodes)], start + len(nodes)
+
+
+def _middles(cell: str, dim: int) -> Iterator[tuple[int, list[int], list[int]]]:
+    """Of each square or cube in a quadratic cell: its middle node, vertices and edge nodes."""
+    if dim > DIMENSION[cell]:
+        return
+    element = lagrange(cell, 2)
+    for own, closure in zip(element.entity_dofs[dim], element.entity_closure_dofs[dim]):
+        if own:
+            yield own[0], closure[: 2**dim], closure[2**dim : (dim + 2) * 2 ** (dim - 1)]
 
 
 def halved(points: Array, quadrilaterals: Indices, degree: int) -> Indices:

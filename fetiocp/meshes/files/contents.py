@@ -43,8 +43,28 @@ class Contents:
     why_empty: str = "No element in the file is in them. Check what they were defined on."
 
 
+class Relabelled(InputError):
+    """Two nodes have one label."""
+
+
 def damaged(fault: str) -> InputError:
     return InputError(f"It is damaged or incomplete: {fault}. Copy or export it again.")
+
+
+def renumbered(labels: list[Indices], points: list[Array], blocks: list[Block]) -> Array:
+    """Replace the node labels in `blocks` by indices into the points, which are returned."""
+    if not any(map(len, labels)):
+        raise InputError("It holds no nodes. Generate the mesh before saving it.")
+    known, first, inverse = np.unique(np.concatenate(labels), True, True)
+    joined = np.concatenate(points)
+    if not np.array_equal(joined[first][inverse], joined, equal_nan=True):
+        raise Relabelled(*damaged("two different nodes have the same number").args)
+    for block in blocks:
+        indices = np.searchsorted(known, block.nodes).clip(max=known.size - 1)
+        if (missing := block.nodes[known[indices] != block.nodes]).size:
+            raise damaged(f"an element uses node {missing[0]}, which is not among its nodes")
+        block.nodes = indices
+    return joined[first]
 
 
 def run_of[T: np.number](data: NDArray[T], start: int, width: int, header: slice) -> NDArray[T]:

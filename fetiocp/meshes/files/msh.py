@@ -1,4 +1,4 @@
-"""Reads Gmsh's MSH 2.2 and 4.1.
+"""Reads Gmsh's MSH 1, 2.2 and 4.1.
 
 Gmsh itself runs a file it does not recognize as a script, believes any header, and gives an
 MSH 2.2 element the groups of its neighbours. meshio drops overlapping groups, and fails on
@@ -11,9 +11,10 @@ import numpy as np
 
 from fetiocp.errors import InputError
 from fetiocp.meshes.elements import UNTAGGED
-from fetiocp.meshes.files.contents import Block, Contents, damaged, run_of
+from fetiocp.meshes.files.contents import Block, Contents, Relabelled, damaged, renumbered, run_of
 from fetiocp.meshes.files.msh_partitions import Entity, Key, part_in_version_2, part_in_version_4
 from fetiocp.meshes.files.msh_sections import Numbers, Sections
+from fetiocp.meshes.files.text import decoded
 from fetiocp.parallel import Array, Indices
 
 # For each cell, Gmsh's element types and their numbers of nodes.
@@ -43,7 +44,9 @@ def parse_msh(data: bytes) -> Contents:
             "saving it, or if the file was cut short, copy it again."
         )
     entities: Entities = {}
-    if sections.version < 3:
+    if sections.version == 1:
+        contents, part = _version_1(sections), list[int]()
+    elif sections.version < 3:
         contents, part = _version_2(sections)
     else:
         for name in ("Entities", "PartitionedEntities"):
@@ -64,6 +67,20 @@ def parse_msh(data: bytes) -> Contents:
         )
     _note_missing_dimension(contents, entities)
     return contents
+
+
+def _version_1(sections: Sections) -> Contents:
+    """An element is `label type group entity n nodes`."""
+    nodes, blocks = [_nodes_2(numbers, None) for numbers in sections.numbers("Nodes")], []
+    for numbers in sections.numbers("Elements"):
+        count, data, position, found = numbers.count_line(), numbers.remaining_integers(), 0, 0
+        while position + 1 < data.size:
+            cell, width = _type(int(data[position + 1]))
+            run = run_of(data, position, 5 + width, slice(1, 2))
+            blocks.append(Block(cell, run[:, 5:], np.where(run[:, 2], abs(run[:, 2]), UNTAGGED)))
+            position, found = position + run.size, found + len(run)
+        _check_count("ELM", count, found)
+    return _assembled(sections, nodes, blocks)
 
 
 def _version_2(sections: Sections) -> tuple[Contents, list[int]]:
@@ -95,8 +112,13 @@ def _version_4(sections: Sections, entities: Entities) -> tuple[Contents, list[i
 
 def _assembled(sections: Sections, nodes: list[Nodes], blocks: list[Block]) -> Contents:
     blocks = [block for block in blocks if len(block.nodes)]
-    appended = len(sections.bodies["Elements"]) > 1
-    return Contents(_renumber(nodes, blocks, appended), blocks, "gmsh")
+    try:
+        points = renumbered([labels for labels, _ in nodes], [x for _, x in nodes], blocks)
+    except Relabelled:
+        if len(sections.bodies["Elements"]) == 1:
+            raise
+        raise InputError("It holds several meshes, one after another. Save each alone.") from None
+    return Contents(points, blocks, "gmsh")
 
 
 def _note_missing_dimension(contents: Contents, entities: Entities) -> None:
@@ -238,32 +260,8 @@ def _check_count(section: str, claimed: int, found: int) -> None:
         raise damaged(f"the header of ${section} says {claimed}, but it holds {found}")
 
 
-def _renumber(nodes: list[Nodes], blocks: list[Block], appended: bool) -> Array:
-    """Replace the node labels in `blocks` by indices into the points, which are returned."""
-    if not any(len(labels) for labels, _ in nodes):
-        raise InputError("It holds no nodes. Generate the mesh in Gmsh before saving it.")
-    labels, first, inverse = np.unique(
-        np.concatenate([labels for labels, _ in nodes]), return_index=True, return_inverse=True
-    )
-    points = np.concatenate([x for _, x in nodes])
-    if not np.array_equal(points[first][inverse], points, equal_nan=True):
-        if appended:
-            raise InputError("It holds several meshes, one after the other. Save each on its own.")
-        raise damaged("two different nodes have the same number")
-    for block in blocks:
-        indices = np.searchsorted(labels, block.nodes).clip(max=labels.size - 1)
-        if (missing := block.nodes[labels[indices] != block.nodes]).size:
-            raise damaged(f"an element uses node {missing[0]}, which is not in $Nodes")
-        block.nodes = indices
-    return points[first]
-
-
 def _add_names(contents: Contents, body: bytes) -> None:
-    try:
-        text = body.decode()
-    except UnicodeDecodeError:
-        text = body.decode("cp1252", errors="replace")
-        contents.notes.append("Its group names are not UTF-8, and were read as Windows-1252.")
+    text = decoded(body, contents.notes)
     for dim, number, name in re.findall(r"(?m)^\s*(\d)[ \t]+-?(\d+)[ \t]+(\S.*?)\s*$", text):
-        if name := name.removeprefix('"').removesuffix('"'):
+        if name := name.removeprefix('"').removesuffix('"').strip():
             contents.names[int(dim), int(number)] = name

@@ -1,23 +1,17 @@
 """Cuts a Gmsh MSH file into sections, and reads numbers from them, as text or binary."""
 
 import re
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fetiocp.errors import InputError
 from fetiocp.meshes.files.contents import damaged
-from fetiocp.meshes.files.text import with_line_feeds
+from fetiocp.meshes.files.text import numbers_in, with_line_feeds
 
 _OPENING = re.compile(rb"\$(\w+)[ \t]*\r?\n")
-
-
-def _unsupported(version: str) -> InputError:
-    return InputError(
-        f"It is in MSH format {version}, not 2.2 or 4.1. "
-        "Convert it with `gmsh FILE -save -format msh41 -o new.msh`."
-    )
+_OF_VERSION_1 = {b"$NOD": b"$Nodes", b"$ENDNOD": b"$EndNodes"}
+_OF_VERSION_1 |= {b"$ELM": b"$Elements", b"$ENDELM": b"$EndElements"}
 
 
 class Numbers:
@@ -26,12 +20,7 @@ class Numbers:
     def __init__(self, name: str, body: bytes, types: dict[str, str] | None) -> None:
         self._name, self._body, self._types, self._position = name, body, types, 0
         if types is None:
-            try:
-                with warnings.catch_warnings(action="error"):  # older NumPy only warns
-                    dtype = np.int64 if name == "Elements" else np.float64
-                    self._words = np.fromstring(body, dtype=dtype, sep=" ")
-            except (ValueError, DeprecationWarning):
-                raise damaged(f"${name} holds text that is not a number") from None
+            self._words = numbers_in(body, np.int64 if name == "Elements" else float, f"${name}")
 
     def take(self, kind: str, count: int) -> np.ndarray:
         """The next `count` numbers of `kind`: "int", "size" or "real"."""
@@ -104,7 +93,9 @@ class Sections:
         self.bodies: dict[str, list[bytes]] = {}
         data = with_line_feeds(data)
         if data.lstrip().startswith(b"$NOD"):
-            raise _unsupported("1")
+            data = b"$MeshFormat\n1 0 8\n$EndMeshFormat\n" + data
+            for old, new in _OF_VERSION_1.items():
+                data = data.replace(old, new)
         position = 0
         while opening := _OPENING.search(data, position):
             name, closing = opening[1].decode(), b"$End" + opening[1]
@@ -118,8 +109,11 @@ class Sections:
         if found is None:
             raise damaged("$MeshFormat does not give a version, a file type and a data size")
         self.version = float(found[1])
-        if not (2 <= self.version < 3 or self.version == 4.1):
-            raise _unsupported(found[1].decode())
+        if not (2 <= self.version < 3 or self.version in (1, 4.1)):
+            raise InputError(
+                f"It is in MSH format {found[1].decode()}, which is not supported. "
+                "Convert it with `gmsh FILE -save -format msh41 -o new.msh`."
+            )
         self.types: dict[str, str] | None = None
         if found[2] == b"1":
             order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(header[found.end() :][:4])

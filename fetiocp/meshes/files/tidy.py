@@ -3,11 +3,13 @@
 import numpy as np
 
 from fetiocp.errors import InputError
+from fetiocp.linalg.exchange import unrolled
 from fetiocp.meshes.distribute import Piece
 from fetiocp.meshes.elements import UNTAGGED, VERTICES, row_labels
 from fetiocp.meshes.files.cells import cell_degree, complete, halved, reordered
 from fetiocp.meshes.files.contents import Block, Contents, Members, damaged
 from fetiocp.meshes.files.cracks import conforming, lips_apart
+from fetiocp.meshes.files.solids import check_faces, cut_like_faces, tetrahedra
 from fetiocp.meshes.groups import Row
 from fetiocp.meshes.lagrange import lagrange
 from fetiocp.meshes.places import corners
@@ -26,6 +28,8 @@ def tidy(contents: Contents) -> tuple[Piece, dict[str, list[Row]]]:
     local = corners(cell)[tdim - 1]
     sides = nodes[:, local].reshape(-1, len(local[0]))
     tagged = [block for block in contents.blocks if block.dim == tdim - 1]
+    if cell == "tetrahedron":
+        tagged = [cut_like_faces(b) if b.cell == "quadrilateral" else b for b in tagged]
     facets, members = _matched(sides, tagged, "facet", contents.notes)
     if degree > 1:
         closures = lagrange(cell, degree).entity_closure_dofs[tdim - 1]
@@ -83,28 +87,48 @@ def _cells(contents: Contents, tdim: int) -> tuple[str, int, Indices, Members]:
     """The type, degree, nodes and groups of the cells."""
     blocks = [block for block in contents.blocks if block.dim == tdim]
     real = [block for block in blocks if not block.only_tags]
-    degree, kinds = cell_degree(real), sorted({block.cell for block in real})
-    parts, cells, numbers, count = [], [], [], 0
-    for kind in kinds:
+    degree, kinds = cell_degree(real), {}
+    for kind in sorted({block.cell for block in real}):
         nodes = np.vstack([reordered(b, degree, contents.ordering) for b in real if b.cell == kind])
-        nodes = _distinct(contents.points, kind, nodes)
-        vertices = nodes[:, : VERTICES[kind]]
+        kinds[kind] = _distinct(contents.points, kind, nodes)
+    complete(contents, kinds)
+    cell = next(iter(kinds))
+    if len(kinds) > 1 or cell in ("prism", "pyramid"):
+        cell = "triangle" if tdim == 2 else "tetrahedron"
+        contents.notes.append(_of_splitting(kinds, cell))
+    if cell == "tetrahedron" and kinds.keys() != {cell}:
+        check_faces(contents.points, kinds)
+    parts, cells, numbers, count = [], [], [], 0
+    for kind, nodes in kinds.items():
         tagged = [block for block in blocks if block.cell == kind or block.cell not in kinds]
+        vertices = nodes[:, : VERTICES[kind]]
         labels, (entities, groups) = _matched(vertices, tagged, "cell", contents.notes)
-        entities = np.argsort(labels)[entities]
-        complete(contents, kind, nodes)
-        if kind == "quadrilateral" and len(kinds) > 1:
-            contents.notes.append(
-                f"It mixes triangles and quadrilaterals, so its {len(nodes)} quadrilaterals were "
-                "split into triangles. For quadrilaterals only, set Mesh.SubdivisionAlgorithm = 1."
-            )
-            nodes = halved(contents.points, nodes, degree).reshape(2 * len(nodes), -1)
-            entities, groups = np.r_[2 * entities, 2 * entities + 1], np.tile(groups, 2)
-        parts.append(nodes)
-        cells.append(entities + count)
-        numbers.append(groups)
-        count += len(nodes)
-    return kinds[-1], degree, np.vstack(parts), (np.concatenate(cells), np.concatenate(numbers))
+        if kind == cell:
+            pieces = nodes[:, None]
+        elif tdim == 2:
+            pieces = halved(contents.points, nodes, degree)
+        else:
+            pieces = tetrahedra(contents.points, kind, nodes, degree)
+        parts.append(pieces.reshape(-1, pieces.shape[2]))
+        cells.append(count + unrolled(np.argsort(labels)[entities], pieces.shape[1]))
+        numbers.append(np.repeat(groups, pieces.shape[1]))
+        count += len(parts[-1])
+    return cell, degree, np.vstack(parts), (np.concatenate(cells), np.concatenate(numbers))
+
+
+def _of_splitting(kinds: dict[str, Indices], cell: str) -> str:
+    if cell == "triangle":
+        return (
+            f"It mixes triangles and quadrilaterals, so its {len(kinds['quadrilateral'])} "
+            "quadrilaterals were split into triangles. For quadrilaterals only, set "
+            "Mesh.SubdivisionAlgorithm = 1."
+        )
+    plural = {"hexahedron": "hexahedra", "prism": "prisms", "pyramid": "pyramids"}
+    split = " and ".join(f"{len(kinds[kind])} {plural[kind]}" for kind in kinds if kind != cell)
+    return (
+        f"Its {split} were split into tetrahedra, since a solid must be all tetrahedra or all "
+        "hexahedra. For hexahedra only, set Mesh.SubdivisionAlgorithm = 2."
+    )
 
 
 def _matched(

@@ -12,6 +12,7 @@ import numpy as np
 from fetiocp.errors import InputError
 from fetiocp.meshes.elements import UNTAGGED, VERTICES
 from fetiocp.meshes.files.contents import Block, Contents, damaged
+from fetiocp.meshes.files.tags import add_attribute, add_set
 from fetiocp.meshes.files.xdmf_grids import Grid, read_grids
 from fetiocp.parallel import Array, Indices
 
@@ -75,10 +76,10 @@ def _attach(contents: Contents, grids: list[Grid]) -> None:
     placed = [(grid, _placed(grid, contents)) for grid in grids if grid.tags or grid.sets]
     for grid, blocks in placed:
         for name, values in grid.tags.items():
-            _add_attribute(contents, name, blocks, values)
+            add_attribute(contents, name, blocks, values)
     for grid, blocks in placed:
         for name, elements in grid.sets:
-            _add_set(contents, name, blocks, elements)
+            add_set(contents, name, blocks, elements)
 
 
 def _placed(grid: Grid, contents: Contents) -> list[Block]:
@@ -89,39 +90,6 @@ def _placed(grid: Grid, contents: Contents) -> list[Block]:
         vertices = [run.nodes[:, : VERTICES[run.cell]] for run in grid.runs]
         nodes = _located(vertices, grid.points, contents)
     return [Block(run.cell, rows, run.elements) for run, rows in zip(grid.runs, nodes)]
-
-
-def _add_attribute(contents: Contents, name: str, blocks: list[Block], values: Indices) -> None:
-    """A group number keeps its first meaning."""
-    taken = {dim: _numbers(contents, dim) for dim in {block.dim for block in blocks}}
-    for block in blocks:
-        numbers = values[block.numbers]
-        clash = np.isin(numbers, taken[block.dim])
-        if clash.any():
-            contents.notes.append(
-                f"The numbers {np.unique(numbers[clash])[:10].tolist()} in attribute {name!r} "
-                f"were left out, because other tags of dimension {block.dim} use them."
-            )
-        contents.blocks.append(Block(block.cell, block.nodes[~clash], numbers[~clash], True))
-
-
-def _add_set(contents: Contents, name: str, blocks: list[Block], elements: Indices) -> None:
-    """Sets of one name are one group."""
-    for block in blocks:
-        nodes = block.nodes[np.isin(block.numbers, elements)]
-        if not len(nodes):
-            continue
-        known = {label: n for (dim, n), label in contents.names.items() if dim == block.dim}
-        number = known.get(name, int(_numbers(contents, block.dim).max(initial=0)) + 1)
-        if name:
-            contents.names[block.dim, number] = name
-        contents.blocks.append(Block(block.cell, nodes, np.full(len(nodes), number), True))
-
-
-def _numbers(contents: Contents, dim: int) -> Indices:
-    """The numbers of the groups that have elements of one dimension."""
-    used = [block.numbers for block in contents.blocks if block.dim == dim]
-    return np.setdiff1d(np.concatenate([[UNTAGGED], *used]), [UNTAGGED])
 
 
 def _located(vertices: list[Indices], points: Array, contents: Contents) -> list[Indices]:

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 from fetiocp.errors import InputError
 from fetiocp.meshes.files.contents import damaged
-from fetiocp.meshes.files.text import without_mark
+from fetiocp.meshes.files.text import unzipped, without_mark
 from fetiocp.meshes.files.xpath import selected
 
 _DEEPEST = 100
@@ -26,7 +26,7 @@ class _Files:
 
     def root(self, path: Path) -> Element:
         if path not in self.roots:
-            self.roots[path] = _parsed(path)
+            self.roots[path] = parsed(path)
         return self.roots[path]
 
 
@@ -141,7 +141,7 @@ def document(path: Path) -> Node:
     files = _Files()
     root = Node(files.root(path), path, files)
     if root.tag != "Xdmf":
-        raise InputError(f"It is XML of the kind <{root.tag}>. Convert it to XDMF with meshio.")
+        raise InputError(f"It is XML of the kind <{root.tag}>, and not XDMF. Export it as that.")
     return root
 
 
@@ -150,8 +150,8 @@ def _may_dangle(pointer: str) -> bool:
     return "Geometry" in pointer.rpartition("/")[2]
 
 
-def _parsed(path: Path) -> Element:
-    stored = path.read_bytes()
+def parsed(path: Path) -> Element:
+    stored = unzipped(path)
     data = without_mark(stored)
     try:
         # A byte-order mark overrules the declaration, which an editor leaves as it was.

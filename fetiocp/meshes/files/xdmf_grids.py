@@ -11,6 +11,7 @@ import numpy as np
 from fetiocp.errors import InputError
 from fetiocp.meshes.elements import DIMENSION, UNTAGGED
 from fetiocp.meshes.files.contents import damaged
+from fetiocp.meshes.files.tags import group_numbers, is_bookkeeping
 from fetiocp.meshes.files.xdmf_data import data_items, read_indices, read_item
 from fetiocp.meshes.files.xdmf_document import Node, document
 from fetiocp.meshes.files.xdmf_topology import Run, is_structured, read_topology
@@ -18,7 +19,6 @@ from fetiocp.parallel import Array, Indices
 
 _APPLY = "Apply it to the coordinates themselves."
 _ON_FACETS = "Save facet tags as a cell attribute of a grid of facets."
-_LARGEST = np.iinfo(np.int32).max
 
 
 @dataclass
@@ -134,28 +134,20 @@ class _Reader:
 
         Reals on another grid's cells are the values of a function, whatever they are.
         """
-        integers: dict[str, Indices] = {}
-        reals: dict[str, Indices] = {}
+        arrays = {}
         for attribute in node.children("Attribute"):
             name, centre = attribute.get("Name"), attribute.get("Center").capitalize()
-            bookkeeping = name.startswith(("gmsh:", "vtk")) and name != "gmsh:physical"
             if centre in ("Face", "Edge"):
                 self._notes.append(f"Its {centre} attribute {name!r} was left out. {_ON_FACETS}")
-            if centre != "Cell" or bookkeeping or not _may_be_tags(attribute, grid):
+            if centre != "Cell" or is_bookkeeping(name) or not _may_be_tags(attribute, grid):
                 continue
             values = read_item(data_items(attribute)[0]).ravel()
             if values.size % grid.count or values.size == 0:
                 fault = f"attribute {name!r} has {values.size} values for {grid.count} elements"
                 raise damaged(fault)
-            if values.size > grid.count or np.any(values != np.round(values)):
-                continue
-            # DOLFIN leaves unmarked entities at the largest integer, and Gmsh at zero.
-            marked = np.abs(values.astype(np.float64)) < _LARGEST
-            marked &= (values != 0) | (name != "gmsh:physical")
-            numbers = np.full(grid.count, UNTAGGED)
-            numbers[marked] = values[marked]
-            (reals if values.dtype.kind == "f" else integers)[name] = numbers
-        return integers or reals
+            if values.size == grid.count:
+                arrays[name] = values
+        return group_numbers(arrays)
 
 
 def _may_be_tags(attribute: Node, grid: Grid) -> bool:

@@ -22,7 +22,8 @@ _MIXED = {1: ("polyvertex", 0), 2: ("polyline", 0), 3: ("polygon", 0), 34: ("int
 _MIXED |= {4: ("triangle", 3), 36: ("triangle", 6), 6: ("tetrahedron", 4), 38: ("tetrahedron", 10)}
 _MIXED |= {5: ("quadrilateral", 4), 37: ("quadrilateral", 8), 35: ("quadrilateral", 9)}
 _MIXED |= {9: ("hexahedron", 8), 48: ("hexahedron", 20), 50: ("hexahedron", 27)}
-_MIXED |= {7: ("pyramid", 5), 8: ("prism", 6)}
+_MIXED |= {7: ("pyramid", 5), 39: ("pyramid", 13)}
+_MIXED |= {8: ("prism", 6), 40: ("prism", 15), 41: ("prism", 18)}
 _REMEDY = "Save it as an unstructured grid of simplices, quadrilaterals or hexahedra."
 
 

@@ -1,19 +1,12 @@
 """What Gmsh saves with its export options, and scripts as editors save them."""
 
-import warnings
-
 import gmsh
 import numpy as np
 import pytest
-from meshing import cell_count, gmsh_session, measure, sizes, two_blocks, written
+from meshing import gmsh_session, measure, read_quietly, sizes, two_blocks, written
 
 from fetiocp.errors import InputError
 from fetiocp.meshes import read_mesh
-
-
-def read_quietly(path):
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        return read_mesh(path)
 
 
 @pytest.mark.parametrize("ghosts", [0, 1])
@@ -61,14 +54,11 @@ def test_parametric_nodes(tmp_path, dim, version, binary):
 
 
 @pytest.mark.parametrize("version", [1.0, 3.0, 4.0])
-def test_other_versions_are_unsupported_and_can_be_converted(tmp_path, version):
+def test_other_versions(tmp_path, version):
     two_blocks(tmp_path / "a.msh", MshFileVersion=version)
-    with pytest.raises(InputError, match=f"MSH format {version:g}, not 2.2 or 4.1. Convert"):
-        read_mesh(tmp_path / "a.msh")
-    with gmsh_session(MshFileVersion=4.1):
-        gmsh.open(str(tmp_path / "a.msh"))
-        gmsh.write(str(tmp_path / "b.msh"))
-    assert cell_count(read_mesh(tmp_path / "b.msh")) > 0
+    domain = read_quietly(tmp_path / "a.msh")
+    found = [domain.dx(1), domain.dx(2), domain.ds(1), domain.ds(2), domain.dS(7)]
+    assert list(map(measure, found)) == pytest.approx([1, 2, 1, 2, 1])
 
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])

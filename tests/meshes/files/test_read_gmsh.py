@@ -135,8 +135,8 @@ def test_bad_files_are_refused_on_all_ranks(shared_path):
         "not finite": SQUARE.replace("40 0 1 0", "40 nan 1 0"),
         "not a number": SQUARE.replace("40 0 1 0", "40 0 1,5 0"),
         "vertex twice": SQUARE.replace("3000000000 40", "40 40"),
-        "-format msh41": SQUARE.replace("2.2", "4"),
-        "all tetrahedra": SQUARE.replace("5 2 0 10", "5 7 0 20 99 10"),
+        "-format msh41": SQUARE.replace("2.2", "5"),
+        "cannot be split into tetrahedra": SQUARE.replace("5 2 0 10", "5 7 0 20 99 10"),
     }
     for message, text in faults.items():
         with pytest.raises(InputError, match=f"bad.msh.*{message}"):
