@@ -35,6 +35,11 @@ def body(dim, size):
         return oc.read_mesh(path)
 
 
+def stripes(x):
+    """The partition cannot see a jump in a formula."""
+    return ufl.conditional(ufl.sin(20 * x[0] + 7 * x[1]) > 0.5, 1e6, 1.0)
+
+
 def materials(domain):
     """Name, modulus and Poisson's ratio."""
     yield "uniform", 1.0, 0.3
@@ -43,8 +48,6 @@ def materials(domain):
         young.x.array[:] = 1
         young.x.array[young.function_space.dofmap.list[domain.cells("inclusions"), 0]] = jump
         yield f"inclusions {jump:.0e}", young, 0.3
-    x = ufl.SpatialCoordinate(domain.mesh)  # the partition cannot see a jump in a formula
-    stripes = ufl.conditional(ufl.sin(20 * x[0] + 7 * x[1]) > 0.5, 1e6, 1.0)
     yield "stripes 1e+06, inside subdomains", stripes, 0.3
     yield "nu = 0.49", 1.0, 0.49
 

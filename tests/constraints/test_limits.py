@@ -118,6 +118,20 @@ def test_a_multiplier_is_the_price_of_its_limit(kind):
         assert -prices[0] == pytest.approx(prices[1], rel=1e-6) and prices[1] > 0
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [oc.Direct(), oc.FETIDP((2, 2))], ids=lambda m: m.name)
+def test_a_limit_on_the_square_of_the_control_acts_as_a_larger_cost(method):
+    plate = Plate(8)
+    result = solve(plate.problem(oc.Constraint(plate.u**2 * dx, upper=30.0)), method)
+    (price,), free = result.constraint_multipliers, Plate(8)
+    plain = free.problem()
+    J = plain.J + free.constant(price) * free.u**2 * dx
+    dearer = oc.Problem(plain.F, J, state=free.y, control=free.u, bcs=plain.bcs)
+    assert oc.solve(dearer).cost == pytest.approx(result.cost + 30 * price, rel=1e-8)
+    assert integral(free.u**2 * dx) == pytest.approx(30, rel=1e-6)
+    assert result.iterations <= 10
+
+
 def test_a_limit_with_slack_changes_nothing():
     result = solve(capped(Plate(), 2.0, 20.0))
     assert result.cost == pytest.approx(oc.solve(Plate().problem()).cost, rel=1e-10)

@@ -192,7 +192,8 @@ typedef struct {
 
 int add_time_product(const TimeTerms *K, int32_t first, int32_t end, double sign, const double *x,
                      double *y);
-int factorize_lines(const TimeTerms *diagonals, int32_t rows, const double *damping, float *factors);
+int factorize_lines(const TimeTerms *diagonals, int32_t rows, const double *damping,
+                    float *factors);
 int relax_lines(const TimeTerms *K, int32_t rows, int32_t backward, const float *factors,
                 const double *b, double *x);
 int galerkin_lines(const Sparse *R, const Sparse *K, const Sparse *P, const Sparse *pattern,

@@ -107,7 +107,8 @@ int assemble_matrix(const Form *form, const Pattern *pattern, double *values, in
                 const int64_t *start = pattern->starts + nodes[a];
                 double *row = values + start[0] * pairs;
                 for (int32_t length = start[1] - start[0]; s < slots + count && s->node == a; s++) {
-                    row[length * s->before + places[s->kept] * s->stride + s->rank] += tensor[s->entry];
+                    row[length * s->before + places[s->kept] * s->stride + s->rank] +=
+                        tensor[s->entry];
                     tensor[s->entry] = 0;
                 }
             }

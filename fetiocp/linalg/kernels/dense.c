@@ -26,11 +26,23 @@ static void note(Pivots *record, double magnitude, int negative) {
     record->negative += negative;
 }
 
-/* Sweep all of the small full matrix p, which becomes minus its inverse. */
-static void sweep_panel(double p[WIDE][WIDE], int n, const char *tied, Pivots *record) {
+INLINE double pivot_size(const double *kk, size_t ld, int is_pair) {
+    return fabs(kk[0]) + (is_pair ? fabs(kk[1]) + fabs(kk[ld + 1]) : 0);
+}
+
+/* Make p minus the inverse of the n x n block at `corner`, and return n. Or else return the place
+   of a pivot that has nearly cancelled, as that of a stiff body in a soft one does. An inverse with
+   it would spread errors as large as the soft entries, so it has to start a panel of its own. */
+static int sweep_panel(double p[WIDE][WIDE], const double *corner, size_t ld, int n,
+                       const char *tied, Pivots *record) {
     int vectors = (n + LANES - 1) / LANES;
+    memset(p, 0, n * sizeof p[0]);
+    for (int k = 0; k < n; k++)
+        for (int i = k; i < n; i++) p[k][i] = p[i][k] = corner[k * ld + i];
     for (int k = 0, l; k < n; k = l + 1) {
         l = k + (k + 1 < n && tied[k + 1]);
+        if (pivot_size(&p[k][k], WIDE, l > k) < 1e-2 * pivot_size(corner + k * ld + k, ld, l > k))
+            return k;
         double kk = 1 / p[k][k], kl = 0, ll = 0;
         if (l == k) {
             note(record, fabs(p[k][k]), p[k][k] < 0);
@@ -55,6 +67,7 @@ static void sweep_panel(double p[WIDE][WIDE], int n, const char *tied, Pivots *r
         }
         p[l][l] = -ll, p[k][l] = p[l][k] = -kl, p[k][k] = -kk;
     }
+    return n;
 }
 
 /* out -= w c' on `tiles` stacked tiles of LANES x LANES. Entry (i, k) of a tile of w is w[k][i]. */
@@ -97,10 +110,9 @@ static int sweep(Dense m, int pivots, const char *tied, Pivots *record) {
         depth += first + depth < pivots && tied[first + depth];
         double p[WIDE][WIDE] __attribute__((aligned(64)));
         double *panel = m.a + first * m.ld;
-        memset(p, 0, depth * sizeof p[0]);
-        for (int k = 0; k < depth; k++)
-            for (int i = k; i < depth; i++) p[k][i] = p[i][k] = panel[k * m.ld + first + i];
-        sweep_panel(p, depth, tied + first, record);
+        Pivots before = *record;
+        for (int n; (n = sweep_panel(p, panel + first, m.ld, depth, tied + first, record)) < depth;)
+            depth = n, *record = before;
 
         /* c is the panel's whole columns, and w = c inv(pivot block) = -c p. */
         for (int t = 0; t < tiles; t++) {
@@ -111,8 +123,8 @@ static int sweep(Dense m, int pivots, const char *tied, Pivots *record) {
                 for (int k = 0; k < depth; k++)
                     tile[k][i % LANES] = i < first ? m.a[i * m.ld + first + k] : 0;
             for (int k = 0; k < depth; k += LANES) {
-                memset(w + t * depth + k, 0, LANES * sizeof(Vector));
-                subtract_tiles(1, depth, tile, &p[0][k], WIDE, (double *)(w + t * depth + k), LANES);
+                double *out = memset(w + t * depth + k, 0, LANES * sizeof(Vector));
+                subtract_tiles(1, depth, tile, &p[0][k], WIDE, out, LANES);
             }
         }
         subtract_product(m, depth, w, c);

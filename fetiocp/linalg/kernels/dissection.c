@@ -109,7 +109,8 @@ static void link_elements(Graph *g, const Torn *matrix, int s, const int *base) 
     for (int k = elements->first[s]; k < elements->first[s + 1]; k++) {
         int count = 0, *nodes = g->spare;
         for (int i = 0; i < elements->size[k]; i++) {
-            nodes[count] = node_of(matrix, base, elements->unknowns[elements->first_unknown[k] + i]);
+            nodes[count] =
+                node_of(matrix, base, elements->unknowns[elements->first_unknown[k] + i]);
             count += nodes[count] >= 0;
         }
         for (int i = 0; i < count; i++)

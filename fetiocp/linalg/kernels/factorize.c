@@ -41,7 +41,8 @@ void reflect(const Globs *globs, int32_t glob_count, int32_t back, double *x) {
             const double *factor = v + (back ? count - 1 - turn / channels : turn / channels);
             const int32_t *own = unknowns + turn % channels;
             double sum = 0;
-            for (int dof = 0; dof < size; dof++) sum += factor[dof * count] * x[own[dof * channels]];
+            for (int dof = 0; dof < size; dof++)
+                sum += factor[dof * count] * x[own[dof * channels]];
             for (int dof = 0; dof < size && sum != 0; dof++)
                 x[own[dof * channels]] -= factor[dof * count] * sum;
         }
@@ -85,7 +86,8 @@ static Dense change_basis(Dense schur, Subdomain *s, const Globs *globs, GlobRan
 /* Keep the dual block of the Schur complement, whose sweep had these pivots. It only preconditions,
    so if memory counts, 16 bits do for one that is well conditioned. */
 static int keep_schur(Slab *slab, Dense m, Subdomain *s, Precision wanted, Pivots pivots) {
-    int is_tame = wanted == SINGLE && pivots.smallest > 0.02 * largest_entry(m, 0, s->dual, s->dual);
+    int is_tame =
+        wanted == SINGLE && pivots.smallest > 0.02 * largest_entry(m, 0, s->dual, s->dual);
     Precision kind = is_tame ? FIXED : safe(SINGLE, pivots);
     if (!(s->schur = keep(slab, s->glob_count * sizeof(Tiles)))) return -1;
     for (int g = 0, first = 0; g < s->glob_count; first += s->glob_dual[g++]) {
@@ -134,7 +136,8 @@ static int lay_out(const Job *job) {
             if (!(s->glob_dual = keep(job->factors->slabs, count * sizeof(int32_t)))) return -1;
             for (int k = 0, g = first; k < count; k++, g++) {
                 s->interface += globs->size[g] * globs->channels[g];
-                s->dual += s->glob_dual[k] = (globs->size[g] - globs->primal[g]) * globs->channels[g];
+                s->glob_dual[k] = (globs->size[g] - globs->primal[g]) * globs->channels[g];
+                s->dual += s->glob_dual[k];
             }
         }
         job->places[index] = place, s->first_dual = dual, s->first_primal = primal;

@@ -2,7 +2,9 @@
    W = B inv(A). Forward: x2 -= W x1, x1 = inv(A) x1. Backward: x1 -= W' x2. */
 #include "internal.h"
 
-enum { WORTH_THREADS = 4 << 20 }; /* bytes of factors */
+#ifndef WORTH_THREADS
+#define WORTH_THREADS (4 << 20) /* bytes of factors */
+#endif
 
 /* The vectors of a call, and a thread's own room. */
 typedef struct {
@@ -68,14 +70,16 @@ SUBDOMAIN_TASK(condense_load) {
     for (int i = 0; i < s->interior; i++) local[i] = x[s->unknowns[i]];
     solve_interior(call, thread, s, local);
     FOR_COUPLINGS(i, k)
-        x[s->unknowns[s->interior + i]] -= coupling(s->couplings, k) * local[s->couplings.columns[k]];
+        x[s->unknowns[s->interior + i]] -=
+            coupling(s->couplings, k) * local[s->couplings.columns[k]];
 }
 
 SUBDOMAIN_TASK(extend_inwards) {
     double *local = work_vector(call, thread, 3), *x = call->out;
     for (int i = 0; i < s->interior; i++) local[i] = x[s->unknowns[i]];
     FOR_COUPLINGS(i, k)
-        local[s->couplings.columns[k]] -= coupling(s->couplings, k) * x[s->unknowns[s->interior + i]];
+        local[s->couplings.columns[k]] -=
+            coupling(s->couplings, k) * x[s->unknowns[s->interior + i]];
     solve_interior(call, thread, s, local);
     for (int i = 0; i < s->interior; i++) x[s->unknowns[i]] = local[i];
 }
@@ -90,7 +94,8 @@ SUBDOMAIN_TASK(sweep_forward) {
 
 SUBDOMAIN_TASK(sweep_backward) {
     const double *primal = call->in + s->first_primal;
-    const double *y = product(call, thread, s->swept, s->dual, s->interface - s->dual, NULL, primal);
+    int border = s->interface - s->dual;
+    const double *y = product(call, thread, s->swept, s->dual, border, NULL, primal);
     for (int i = 0; i < s->dual; i++) call->out[s->first_dual + i] -= y[i];
 }
 
@@ -124,7 +129,8 @@ static int times_inverse_sum(void *context, int item, int thread) {
 }
 
 static void run(Task *task, int count, Call call) {
-    in_parallel(call.factors->bytes > WORTH_THREADS ? call.factors->threads : 1, count, task, &call);
+    int threads = call.factors->bytes > WORTH_THREADS ? call.factors->threads : 1;
+    in_parallel(threads, count, task, &call);
 }
 
 void interior_forward(const Factors *factors, double *x) {

@@ -24,7 +24,8 @@ int64_t unblock(int32_t rows, int32_t height, int32_t width, const int64_t *star
 }
 
 /* y += |A| x, or the same with the entries squared or with the transpose. */
-void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const double *x, double *y) {
+void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const double *x,
+                    double *y) {
     for (int32_t i = 0; i < A->rows; i++) {
         double sum = 0;
         for (int32_t k = A->starts[i]; k < A->starts[i + 1]; k++) {

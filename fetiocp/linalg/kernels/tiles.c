@@ -20,7 +20,8 @@ INLINE Vector load(Precision kind, const char *column) {
     if (kind == DOUBLE) return *(const Vector *)column;
     Vector part = {0};
 #ifdef __AVX512F__ /* GCC does not find these two instructions */
-    if (kind == FIXED) return _mm512_cvtepi32_pd(_mm256_cvtepi16_epi32(_mm_loadu_si128((void *)column)));
+    if (kind == FIXED)
+        return _mm512_cvtepi32_pd(_mm256_cvtepi16_epi32(_mm_loadu_si128((void *)column)));
 #endif
     for (int i = 0; i < LANES; i++)
         part[i] = kind == SINGLE ? ((const float *)column)[i] : ((const int16_t *)column)[i];
@@ -42,7 +43,8 @@ static double largest_entry(Dense m, int first, int rows, int columns) {
     for (int j = 0; j < columns; j++) {
         const double *column = m.a + (first + j) * m.ld + first;
 #pragma omp simd reduction(max : largest)
-        for (int i = j; i < rows; i++) largest = largest > fabs(column[i]) ? largest : fabs(column[i]);
+        for (int i = j; i < rows; i++)
+            largest = largest > fabs(column[i]) ? largest : fabs(column[i]);
     }
     return largest;
 }
@@ -114,8 +116,8 @@ INLINE void panel_product(int width, Precision kind, const char *tiles, size_t a
     add_totals(width, sum, y + left);
 }
 
-INLINE void product_in(Precision kind, const char *tiles, int height, int rows, int columns, int skip,
-                       const double *x, double *y) {
+INLINE void product_in(Precision kind, const char *tiles, int height, int rows, int columns,
+                       int skip, const double *x, double *y) {
     size_t bytes = bytes_of(kind);
     for (int left = 0; left < columns; left += LANES) {
         int width = columns - left < LANES ? columns - left : LANES;
@@ -123,7 +125,8 @@ INLINE void product_in(Precision kind, const char *tiles, int height, int rows, 
         const char *start = tiles + bytes * ((top - left) / LANES) * width;
         /* Where only a part of each panel is read, so is that of the next but one fetched. */
         size_t count = (height - left + LANES - 1) / LANES, ahead = 4096;
-        if (count > 3 && (skip || rows < height)) ahead = bytes * LANES * (2 * count - (skip ? 3 : 1));
+        if (count > 3 && (skip || rows < height))
+            ahead = bytes * LANES * (2 * count - (skip ? 3 : 1));
         if (width == LANES)
             panel_product(LANES, kind, start, ahead, left, top, rows, x, y);
         else if (width == LANES / 2)
@@ -136,7 +139,8 @@ INLINE void product_in(Precision kind, const char *tiles, int height, int rows, 
 
 /* y += (L + L') x / unit, with L's first `rows`. Both vectors are padded, and the first `skip`
    entries of x are zero. */
-static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x, double *y) {
+static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x,
+                          double *y) {
     if (tiles.kind == FIXED)
         product_in(FIXED, tiles.values, tiles.rows, rows, columns, skip, x, y);
     else if (tiles.kind == SINGLE)
