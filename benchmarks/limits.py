@@ -53,8 +53,8 @@ def compare(label, limits, **options):
 
 def main():
     compare("DG0 control", list(LIMITS)[1:])
-    compare("P1 control", list(LIMITS)[1:3], control=("P", 1))
-    compare("Bounded DG0 control", ["a budget for the control"], bounds=(0, 12))
+    compare("P1 control", list(LIMITS)[1:], control=("P", 1))
+    compare("Bounded DG0 control", list(LIMITS)[2:], bounds=(0, 12))
     steps = [solved(n, "a cap on the state")[1] for n in (64, 512)]
     print(f"A cap takes {steps[0]} steps on 64 cells a side, and {steps[1]} on 512.")
 

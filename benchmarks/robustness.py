@@ -52,9 +52,9 @@ def materials(domain):
     yield "nu = 0.49", 1.0, 0.49
 
 
-def iterations(problem, subdomains):
+def iterations(problem, subdomains, coarse="auto"):
     try:
-        method = oc.FETIDP(subdomains, max_iterations=200)
+        method = oc.FETIDP(subdomains, coarse=coarse, max_iterations=200)
         return oc.solve(problem, method, progress=False).iterations
     except oc.ConvergenceError:
         return "raises"
@@ -70,6 +70,8 @@ def main():
             row = [iterations(volume_control(domain, a, young, nu), subdomains) for a in ALPHAS]
             mesh = f"{dim}D, {cells:,} cells, {subdomains} parts"
             print(f"| {mesh} | {name} |", " | ".join(map(str, row)), "|", flush=True)
+        plain = iterations(volume_control(domain, young=stripes), subdomains, "edges")
+        print(f'| {mesh} | stripes, with coarse="edges" | | {plain} | | |', flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
-"""Produces the figures of docs/performance.md, as Markdown. Run nothing beside it."""
+"""Produces the figures of the manual, as Markdown. Run nothing beside it."""
 
 import argparse
 import functools
+import os
+import re
+import statistics
 import subprocess
 import sys
 import time
@@ -12,6 +15,7 @@ from trial import launch
 
 HERE = Path(__file__).parent
 RUNS = 3
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 BASELINES = "mumps", "minres-amg"
 EVERYDAY = [
     ("semilinear", 2, 384),
@@ -35,15 +39,25 @@ def table(header, rows):
     print()
 
 
+def medians(*commands, count=RUNS):
+    """For each command, the figures of its run with the median time. The commands take turns."""
+    rounds = [[command() for command in commands] for _ in range(count)]
+    return [sorted(runs, key=lambda run: run["seconds"])[count // 2] for runs in zip(*rounds)]
+
+
+def command(script, *arguments, **options):
+    return functools.partial(launch, script, *arguments, **options)
+
+
 @functools.cache
-def median(script, *arguments, ranks=1, count=RUNS):
-    """The figures of the run with the median time, since the cost of fresh memory varies much."""
-    runs = [launch(script, *arguments, ranks=ranks) for _ in range(count)]
-    return sorted(runs, key=lambda figures: figures["seconds"])[count // 2]
+def median(script, *arguments, count=RUNS):
+    return medians(command(script, *arguments), count=count)[0]
 
 
-def trial(solver, dim, n, ranks):
-    return median("trial.py", solver, dim, n, ranks=ranks)
+@functools.cache
+def trials(solvers, dim, n, ranks):
+    commands = (command("trial.py", solver, dim, n, ranks=ranks) for solver in solvers)
+    return dict(zip(solvers, medians(*commands, count=RUNS if (dim, ranks) == (2, 1) else 1)))
 
 
 def check_costs(ours, theirs, name, tolerance=1e-8):
@@ -57,8 +71,8 @@ def spent(figures):
 
 def contest(cases):
     def row(solver, dim, n, ranks, baselines):
-        ours = trial(solver, dim, n, ranks)
-        theirs = {name: trial(name, dim, n, ranks) for name in baselines}
+        theirs = dict(trials((solver, *baselines), dim, n, ranks))
+        ours = theirs.pop(solver)
         for name, figures in theirs.items():
             check_costs(ours, figures, name)
         return (
@@ -76,10 +90,9 @@ def contest(cases):
 
 def race(cases, tolerance, other="by-hand"):
     def row(name, dim, n):
-        ours = median("race.py", "default", name, dim, n)
+        ours, two = medians(*(command("race.py", "default", name, dim, n, ranks=k) for k in (1, 2)))
         theirs = median("race.py", other, name, dim, n, count=1)
         check_costs(ours, theirs, f"{name}, {other},", tolerance)
-        two = median("race.py", "default", name, dim, n, ranks=2)
         check_costs(ours, two, f"{name} on two ranks", tolerance)
         speeds = theirs["seconds"] / ours["seconds"], ours["seconds"] / two["seconds"]
         cells = f"{spent(ours)} ({ours['iterations']})", spent(theirs)
@@ -89,12 +102,11 @@ def race(cases, tolerance, other="by-hand"):
     table(header, (row(*case) for case in cases))
 
 
-def scale(name, small, large, count=RUNS):
-    small = median("race.py", "default", name, 3, small) | {"n": small}
-    large = median("race.py", "default", name, 3, large, count=count) | {"n": large}
+def scale(name, *sides):
+    small, large = medians(*(command("race.py", "default", name, 3, n) for n in sides))
     print(
-        f"{name} in 3D takes {spent(large)} at n = {large['n']}, which is "
-        f"{large['seconds'] / small['seconds']:.1f} times as long as at n = {small['n']}.\n"
+        f"{name} in 3D takes {spent(large)} at n = {sides[1]}, which is "
+        f"{large['seconds'] / small['seconds']:.1f} times as long as at n = {sides[0]}.\n"
     )
 
 
@@ -106,36 +118,41 @@ def everyday():
 def transient():
     race([("heat", 2, 128), ("heat", 3, 20)], 1e-7)
     race([("bounded_heat", 2, 32), ("reaction", 2, 24)], 1e-7, "Reduced")
-    scale("heat", 22, 48, count=1)
+    scale("heat", 22, 48)
 
 
 def plane():
-    contest(("default", 2, 512, ranks, BASELINES) for ranks in (1, 2))
-    one, two = (trial("default", 2, 512, ranks)["seconds"] for ranks in (1, 2))
-    print(f"Two ranks are {one / two:.2f} times as fast as one.\n")
+    contest([("default", 2, 512, 1, BASELINES)])
+
+
+def cores():
+    ways = {"one core": {}, "two threads": {"threads": 2}, "two ranks": {"ranks": 2}}
+    runs = medians(*(command("trial.py", "default", 2, 512, **way) for way in ways.values()))
+    for name, run in zip(ways, runs):
+        check_costs(runs[0], run, name)
+    speeds = (f"{runs[0]['seconds'] / run['seconds']:.2f}" for run in runs)
+    table(("on", "fetiocp", "speed"), zip(ways, map(spent, runs), speeds))
 
 
 def solid():
-    amg = ["minres-amg"]
-    contest(
-        [("default", 3, 40, 2, amg), ("default", 3, 24, 1, amg), ("fetidp", 3, 24, 1, ["mumps"])]
-    )
+    contest([("default", 3, 24, 1, ["minres-amg"]), ("fetidp", 3, 24, 1, ["mumps"])])
 
 
 def growth():
     from matplotlib.figure import Figure
 
     sides, figure = (32, 64, 162, 256, 512), Figure(figsize=(8, 3.2), layout="constrained")
+    solvers = ("default", *BASELINES)
     for axes, key, label in zip(figure.subplots(1, 2), ("seconds", "gib"), ("seconds", "GiB")):
-        for solver, name in zip(("default", *BASELINES), ("fetiocp", "MUMPS", "MINRES with AMG")):
-            values = [trial(solver, 2, n, 1)[key] for n in sides]
+        for solver, name in zip(solvers, ("fetiocp", "MUMPS", "MINRES with AMG")):
+            values = [trials(solvers, 2, n, 1)[solver][key] for n in sides]
             axes.loglog([4 * (n + 1) ** 2 for n in sides], values, "o-", label=name)
         axes.set(xlabel="unknowns of state and adjoint", ylabel=label)
     axes.legend()
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/scaling.png", dpi=100)
     contest(("default", 2, n, 1, BASELINES) for n in sides[:-1])
-    small, large = (trial("default", 2, n, 1) for n in (162, 512))
+    small, large = (trials(solvers, 2, n, 1)["default"] for n in (162, 512))
     time_ratio, memory_ratio = (large[key] / small[key] for key in ("seconds", "gib"))
     print(f"Ten times the unknowns: {time_ratio:.1f} x the time, {memory_ratio:.1f} x the memory.")
     print("The plot is output/scaling.png.\n")
@@ -145,28 +162,36 @@ def ranks():
     def row(count):
         f = launch("anatomy.py", 512, ranks=count)
         memory = f"{min(f['peaks']):.2f} to {max(f['peaks']):.2f}"
-        times = (f"{f[key]:.2f}" for key in ("seconds", "coarse_factorization", "coarse_solves"))
-        return count, f["iterations"], memory, f["coarse_unknowns"], round(f["shared_kib"]), *times
+        return count, f["iterations"], memory, f["coarse_unknowns"][0], round(f["shared_kib"])
 
     header = "ranks", "iterations", "GiB on a rank", "coarse unknowns", "most KiB shared"
-    table((*header, "seconds", "coarse factorization", "coarse solves"), map(row, (1, 2, 8)))
+    table(header, map(row, (1, 2, 8, 16)))
 
 
-def script(name):
-    subprocess.run([sys.executable, HERE / name], check=True)
-    print()
+def levels():
+    def row(side, f):
+        coarse = f"{f['coarse_factorize'] + f['coarse_solve']:.1f} s"
+        sizes = " and ".join(f"{size:,}" for size in f["coarse_unknowns"] if size)
+        return f"{side} x {side}", spent(f | {"gib": f["peaks"][0]}), f["iterations"], sizes, coarse
+
+    sides = 64, 128, 256
+    runs = medians(*(command("anatomy.py", 4 * side, side) for side in sides))
+    header = "subdomains", "fetiocp", "iterations", "unknowns of the coarse levels", "their time"
+    table(header, map(row, sides, runs))
+    print(f"The last takes {runs[2]['seconds'] / runs[1]['seconds']:.2f} times the one before.\n")
 
 
-def robustness():
-    script("robustness.py")
+def scripts(*lines):
+    """A part that runs these scripts of this folder, with their arguments."""
 
+    def part():
+        Path("output").mkdir(exist_ok=True)
+        for name, *arguments in map(str.split, lines):
+            command = [sys.executable, (HERE / name).resolve(), *arguments]
+            subprocess.run(command, cwd="output", env=os.environ | ONE_THREAD, check=True)
+            print()
 
-def fits():
-    script("fits.py")
-
-
-def limits():
-    script("limits.py")
+    return part
 
 
 def small():
@@ -175,8 +200,8 @@ def small():
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
         return time.perf_counter() - start
 
-    ours = min(seconds(HERE / "small.py") for _ in range(4))
-    bare = min(seconds("-c", "from mpi4py import MPI; import dolfinx.fem.petsc") for _ in range(4))
+    programs = [HERE / "small.py"], ["-c", "from mpi4py import MPI; import dolfinx.fem.petsc"]
+    ours, bare = (statistics.median(seconds(*words) for _ in range(5)) for words in programs)
     print(f"A small script takes {ours:.2f} s, {ours / bare:.2f} x the import ({bare:.2f} s).\n")
 
 
@@ -192,7 +217,10 @@ def adjoint():
             f"{theirs['seconds'] / ours['seconds']:.0f}",
         )
 
-    cases = [("elastic", 256, trial("default", 2, 256, 1))]
+    page = (HERE.parent / "docs/comparison.md").read_text()
+    for program in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S):
+        subprocess.run([rival.environment(), "-c", program], check=True)
+    cases = [("elastic", 256, median("trial.py", "default", 2, 256))]
     for name, n in [("semilinear", 128), ("heat", 24), ("bounded_heat", 24), ("reaction", 24)]:
         cases.append((name, n, median("race.py", "default", name, 2, n)))
     header = "problem", "fetiocp", "dolfinx-adjoint", "evaluations", "its cost is off by", "speed"
@@ -212,21 +240,12 @@ def bddc():
 
 
 def main():
-    every = (
-        everyday,
-        transient,
-        fits,
-        limits,
-        plane,
-        solid,
-        growth,
-        ranks,
-        robustness,
-        small,
-        adjoint,
-        bddc,
-    )
-    parts = {part.__name__: part for part in every}
+    own = everyday, transient, plane, cores, growth, solid, levels, ranks, small, adjoint, bddc
+    parts = {part.__name__: part for part in own}
+    for name in ("counts", "robustness", "published", "fits", "limits", "load_cases", "adaptive"):
+        parts[name] = scripts(f"{name}.py")
+    parts["augmented"] = scripts("augmented.py", "../demos/two_subdomains.py")
+    parts["windows"] = scripts("windows.py table", "windows.py speed")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=list(parts), help="by default, all")
     for name in parser.parse_args().parts or parts:

@@ -30,13 +30,15 @@ METHODS = {"default": None, "fetidp": oc.FETIDP()}
 BASELINES = {"mumps": baselines.mumps, "minres-amg": baselines.minres_amg}
 
 
-def launch(script, *arguments, ranks=1, python=sys.executable, seconds=3600):
-    """Run a benchmark script with one thread for each rank, and return its last line's JSON."""
+def launch(script, *arguments, ranks=1, threads=1, python=sys.executable, seconds=3600):
+    """Run a benchmark script, and return its last line's JSON."""
     command = [python, str(Path(__file__).with_name(script)), *map(str, arguments)]
     if ranks > 1:
         mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
         command = [mpiexec, "-n", str(ranks), *command]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    if ranks > os.cpu_count():  # a waiting rank then sleeps, and leaves its core to a busy one
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
     environment["MPIEXEC_TIMEOUT"] = str(seconds)
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])

@@ -17,7 +17,7 @@ from trial import launch, peak_gib, timed
 
 from fetiocp.problems.formulation import formulation_of
 
-WINDOWS = (1, 2, 4, 8, 16)
+WINDOWS = (1, 4, 16)
 
 
 def methods(name):
@@ -49,7 +49,7 @@ def table():
         for label, result in runs[name].items():
             style = {"color": "k"}
             if label != "CG":
-                shade = WINDOWS.index(int(label.split()[1])) / 6 + 0.3
+                shade = WINDOWS.index(int(label.split()[1])) / 3 + 0.3
                 style = {"color": colormaps["Blues" if "default" in label else "Oranges"](shade)}
             excess = [max(row["cost"] - best, 1e-13 * best) for row in result.history]
             for axes, key in zip(column, ("iteration", "seconds")):
@@ -71,20 +71,9 @@ def one(what, steps):
             times.append((timed(lambda: sweeps.move(sweeps.x + 1))[1], bare))
         return dict(zip(("seconds", "bare"), np.min(times, axis=0)))
     before = max(peak_gib())
-    if what.startswith("tracking"):
-        problem = oc.TransientProblem(
-            problem.mass,
-            problem.F,
-            **{name: getattr(problem, name) for name in ("state", "control", "horizon", "steps")},
-            initial=1.0,
-            running_cost=problem.running_cost + problem.final_cost,
-            bcs=problem.bcs,
-            memory=2**25,
-        )
     method = {
         "published": oc.TimeWindows(1, conjugate=False),
         "windows": oc.TimeWindows(16, comm=MPI.COMM_WORLD),
-        "tracking": oc.Reduced(max_iterations=2),
     }.get(what, oc.Reduced())
     result, seconds = timed(lambda: attempt(problem, method))
     figures = {"seconds": seconds, "iterations": result.iterations, "cost": result.cost}
@@ -104,8 +93,7 @@ def speed():
     )
     print(f"a sweep against its triangular solves: {sweep['seconds'] / sweep['bare']:.2f}")
     print(f"two ranks against one, 16 windows: {alone['seconds'] / together['seconds']:.2f}")
-    for what, steps in (("reduced", 6400), ("tracking", 640), ("tracking", 6400)):
-        run(what, steps)
+    run("reduced", 6400)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,10 @@ type LastResult = Any  # a Result or None, whose class lies in a layer above thi
 
 
 class FetiocpError(Exception):
-    """Base of every error that fetiocp raises."""
+    """Base of every error that fetiocp raises, on all ranks together.
+
+    By itself it stands for a fault of the machine, such as too little memory or no compiler.
+    """
 
 
 class InputError(FetiocpError):
@@ -14,7 +17,10 @@ class InputError(FetiocpError):
 
 
 class ConvergenceError(FetiocpError):
-    """An iteration stopped short of its tolerance. `result` holds the last iterate."""
+    """An iteration stopped short of its tolerance.
+
+    The `message` says why, and what to try. `result` is the `Result` of the last iterate.
+    """
 
     def __init__(self, message: str, result: LastResult = None) -> None:
         super().__init__(message)

@@ -1,6 +1,8 @@
 """The manual: its programs print what it says, its API is whole, and its links resolve."""
 
+import base64
 import inspect
+import io
 import re
 import shutil
 import sys
@@ -8,10 +10,12 @@ from pathlib import Path
 
 import fetiocp as oc
 
+import nbformat
 import numpy as np
 import pytest
 from launch import run
 from matplotlib.image import imread
+from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 README, TUTORIAL, API = ROOT / "README.md", ROOT / "docs/tutorial.md", ROOT / "docs/api.md"
@@ -88,6 +92,40 @@ def test_the_program_on_submeshes(tmp_path):
     page = ROOT / "docs/submeshes.md"
     shutil.copy(ROOT / "meshes/soft_arm.msh", tmp_path)
     assert f"# {printed('cost', output_of(page, tmp_path))}\n" in code(page, "python")
+
+
+def test_our_program_in_the_comparison(tmp_path):
+    page = ROOT / "docs/comparison.md"
+    ours = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)[0]
+    output = run([sys.executable, "-c", ours], cwd=tmp_path)
+    assert f"# {printed('cost', output)}\n" in ours
+
+
+def test_the_notebook_shows_its_progress_and_its_picture(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/notebook.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    text = "".join(output.get("text", "") for output in outputs)
+    assert re.search(r"fetiocp: \[[\d.]+ s\] ended, iteration \d+", text)
+    pictures = [
+        output.data["image/png"] for output in outputs if "image/png" in output.get("data", ())
+    ]
+    assert len(pictures) == 2 and not list(tmp_path.iterdir())
+    assert imread(io.BytesIO(base64.b64decode(pictures[0])))[..., :3].std() > 0.1
+
+
+def test_the_gallery_has_each_demo():
+    shown = {link for link in links(ROOT / "docs/gallery.md") if link.endswith(".jpg")}
+    assert shown == {f"images/gallery/{demo.stem}.jpg" for demo in ROOT.glob("demos/*.py")}
+
+
+@pytest.mark.parametrize("name", oc.__all__)
+def test_help_describes_each_name_and_its_members(name):
+    owner = getattr(oc, name)
+    members = [member for key, member in inspect.getmembers(owner) if not key.startswith("_")]
+    described = [m for m in members if inspect.isfunction(m) or isinstance(m, property)]
+    assert len(owner.__doc__) > 60
+    assert not [member for member in described if not inspect.getdoc(member)]
 
 
 @pytest.mark.parametrize("name", oc.__all__)

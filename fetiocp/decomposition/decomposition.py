@@ -99,7 +99,12 @@ def checked(subdomains: Any) -> Subdomains:
 
 
 def decompose(mesh_or_domain: Mesh | Domain, subdomains: Subdomains) -> Decomposition:
-    """Split a mesh by a count (graph partition), a tuple (grid) or cell tags. Collective."""
+    """Split a mesh into subdomains with marked interfaces. Collective.
+
+    Args:
+        mesh_or_domain: A DOLFINx mesh, or a `Domain`, whose groups the submeshes then keep.
+        subdomains: A count for a graph partition, a tuple for a grid of boxes, or cell tags.
+    """
     domain, subdomains = domain_of(mesh_or_domain), checked(subdomains)
     if isinstance(subdomains, Decomposition):
         if subdomains.domain.mesh is not domain.mesh:

@@ -25,7 +25,10 @@ def interval(
     cell_type: str | CellType = "interval",
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """[a, b] in `n` cells, with the ends `left` (1) and `right` (2). Collective."""
+    """[a, b] in `n` cells, with the ends `left` (1) and `right` (2). Collective.
+
+    The ranks of `comm` share the mesh. Its `cell_type` can only be "interval".
+    """
     corners, counts = _corners([a], [b], 1), _counts(n, 1)
     _cell_type(cell_type, "interval")
     mesh = dmesh.create_interval(comm, counts[0], corners[:, 0], ghost_mode=_GHOSTS)
@@ -40,7 +43,14 @@ def rectangle(
     cell_type: str | CellType = "triangle",
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A rectangle with the sides `left`, `right`, `bottom`, `top` (1 to 4). Collective."""
+    """A rectangle with the sides `left`, `right`, `bottom`, `top` (1 to 4). Collective.
+
+    Args:
+        p0, p1: The lowest and the highest corner.
+        cells: Their number along each axis, or one number for all.
+        cell_type: "triangle", with two in each square, or "quadrilateral".
+        comm: The ranks that share the mesh.
+    """
     corners, counts = _corners(p0, p1, 2), _counts(cells, 2)
     kind = _cell_type(cell_type, "triangle", "quadrilateral")
     mesh = dmesh.create_rectangle(comm, list(corners), counts, kind, ghost_mode=_GHOSTS)
@@ -55,7 +65,14 @@ def box(
     cell_type: str | CellType = "tetrahedron",
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A box with a rectangle's sides, and `back` (5) and `front` (6) in z. Collective."""
+    """A box with a rectangle's sides, and `back` (5) and `front` (6) in z. Collective.
+
+    Args:
+        p0, p1: The lowest and the highest corner.
+        cells: Their number along each axis, or one number for all.
+        cell_type: "tetrahedron", with six in each cube, or "hexahedron".
+        comm: The ranks that share the mesh.
+    """
     corners, counts = _corners(p0, p1, 3), _counts(cells, 3)
     kind = _cell_type(cell_type, "tetrahedron", "hexahedron")
     mesh = dmesh.create_box(comm, list(corners), counts, kind, ghost_mode=_GHOSTS)

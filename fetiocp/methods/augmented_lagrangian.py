@@ -37,6 +37,11 @@ def contraction_factor(alpha: ArrayLike, penalty: ArrayLike, frequency: ArrayLik
     """The factor by which one outer step shrinks a Fourier mode of the multiplier's error.
 
     It holds for Poisson's equation on two half planes, with exact inner solves. Arrays broadcast.
+
+    Args:
+        alpha: The weight of the control's cost.
+        penalty: The weight rho of the squared jump.
+        frequency: That of the mode along the interface, in radians for each unit of length.
     """
     if not all(np.all(np.asarray(value) > 0) for value in (alpha, penalty)):
         raise InputError("The contraction factor needs a positive alpha and a positive penalty.")

@@ -50,6 +50,7 @@ class Method[P: Formulation](ABC):
 
     @property
     def name(self) -> str:
+        """As in `result.method`."""
         return type(self).__name__
 
     @abstractmethod

@@ -52,6 +52,7 @@ class Multigrid(Method[Stationary]):
         self.max_iterations = count("max_iterations", max_iterations)
 
     def objective_of(self, problem: Formulation) -> Reduction:
+        """The cost as a function of the control. For `solve` to call, and not for users."""
         if reason := unsuited(problem.system):
             raise Unsuited(self.name, reason, "Direct()")
         return Reduction(problem.system, self._workspace(problem)[0])

@@ -48,6 +48,7 @@ class Reduced(Method[Formulation]):
             return assessed(self._minimize(objective, record), objective)
 
     def objective_of(self, problem: Formulation) -> Objective:
+        """The cost as a function of the control. For `solve` to call, and not for users."""
         return problem.workspace(Reduced, problem.objectives)()
 
     def _minimize(self, objective: Objective, record: Record) -> Outcome:

@@ -22,9 +22,9 @@ from fetiocp.results.result import Result
 def simulate(problem: Problem | TransientProblem) -> Result:
     """The state, the cost and the sensors' readings for the control as it stands. Collective.
 
-    It leaves the state in its `Function`, and the control as it is, also outside its bounds. After
-    a transient solve, the control stands as that solve's at all steps. The result has no adjoint,
-    and NaN for its optimality.
+    It leaves the `problem`'s state in its `Function`, and the control as it is, also outside its
+    bounds. After a transient solve, the control stands as that solve's at all steps. The result has
+    no adjoint, and NaN for its optimality.
     """
     formulation = formulation_of(problem, "simulate")
     record, start = Record(formulation.comm), formulation.snapshot()

@@ -46,10 +46,18 @@ def solve(
 ) -> Result:
     """Find the optimum, from the values in the state and the control, and leave it in them.
 
-    Collective. With no method, those that apply are tried in turn, the fastest first, and named on
-    standard error unless `progress` is False. After an `InputError` the state and the control are
-    as before.
-    With `checkpoint`, each outer iterate is stored in that folder, and a solve goes on from it.
+    Collective. After an `InputError` the state and the control are as before.
+
+    Args:
+        problem: A `Problem` or a `TransientProblem`.
+        method: Such as `FETIDP()` or `Reduced()`. By default those that apply are tried in turn,
+            the fastest first, and named on standard error.
+        progress: True shows it from the start and False never. By default it shows after 2 s.
+        checkpoint: A folder in which each outer iterate is stored, and from which a solve goes on.
+
+    Raises:
+        InputError: The problem is unsound, or the method does not take it.
+        ConvergenceError: The optimum was not reached. Its `result` has the last iterate.
     """
     formulation = formulation_of(problem, "solve")
     if not isinstance(method, Method | None):

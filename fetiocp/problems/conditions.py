@@ -68,7 +68,7 @@ class DirichletControl:
 
 
 class Continuity:
-    """In `bcs`, makes two states equal on the facets that their submeshes share.
+    """In `bcs`, makes the `first` state equal to the `second` where their submeshes meet.
 
     Equal elements are tied node by node. Otherwise the richer trace is set to the poorer. Either
     may be a part of a mixed state, as in `Continuity(w.sub(0), y)`.

@@ -82,14 +82,17 @@ class Sensors:
 
     @property
     def points(self) -> Array:
+        """A row for each sensor."""
         return self._points[:, : self._mesh.geometry.dim].copy()
 
     @property
     def times(self) -> Array | None:
+        """Those of the readings, in a transient problem."""
         return None if self._times is None else self._times.copy()
 
     @property
     def readings(self) -> Array:
+        """What was measured. It may be set anew between solves."""
         return self._readings
 
     @readings.setter

@@ -58,7 +58,7 @@ class Chart:
 
 def layout(count: int) -> tuple[int, int]:
     """The rows and columns for `count` panels. Many make a sheet that is wider than high."""
-    columns = 2 if count == 4 else min(count, 3)
+    columns = {4: 2, 7: 4, 8: 4}.get(count, min(count, 3))
     if count > 12:
         columns = math.ceil(math.sqrt(1.5 * count))
     return -(-count // columns), columns

@@ -288,7 +288,7 @@ def parameters_of(result: Result) -> list[Entry]:
 
 
 def load(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
-    """Read the folder that `Result.save` wrote, on any number of ranks. Collective.
+    """Read the folder that `Result.save` wrote at `path`, on any number of ranks. Collective.
 
     The result has a mesh of its own, shared by the ranks of `comm`, and needs the folder no more.
     """

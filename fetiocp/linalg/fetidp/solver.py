@@ -117,7 +117,7 @@ class FetiDpSolver:
         return self.system.negative - round(extra / 2)
 
     def factorize(self, matrix: BlockMatrix, free: Masks, elements: Members | None = None) -> None:
-        """A matrix that is given by its `elements` can only be solved with once."""
+        """A matrix that is given by its `elements` has no product, so only `solve_once` serves."""
         system, self._matrix, self._is_adapted = self.system, matrix, False
         system.take(matrix, free, elements)
         self._scatters = {i: matrix.scatters[i] for i in sorted(free)}
