@@ -9,7 +9,11 @@ from pathlib import Path
 
 import fetiocp as oc
 
+import numpy as np
+from dolfinx import fem
+from pyvista import ImageData
 from trial import timed
+from ufl import TestFunction, dx, grad, inner
 
 from fetiocp.methods.adaptive.descent import Descent
 from fetiocp.methods.adaptive.level import Level, built
@@ -55,6 +59,24 @@ def compare(name, build, domain, solver, descent, **options):
         )
 
 
+def corner():
+    """Local against uniform refinement, on an L-shaped domain."""
+
+    def build(domain):
+        V = fem.functionspace(domain.mesh, ("P", 1))
+        y, u, v = fem.Function(V), fem.Function(V), TestFunction(V)
+        F, J = (inner(grad(y), grad(v)) - u * v) * dx, 0.5 * ((y - 1) ** 2 + 0.1 * u**2) * dx
+        return oc.Problem(F, J, state=y, control=u, bcs=[domain.dirichlet(V, 0.0)])
+
+    square = ImageData(dimensions=(5, 5, 1), spacing=(0.5, 0.5, 1), origin=(-1, -1, 0))
+    x, y, _ = square.cell_centers().points.T
+    shape = square.extract_cells(np.flatnonzero((x < 0) | (y > 0))).triangulate()
+    for refinement in ("auto", "uniform"):
+        options = {"tol": 1e-4, "refinement": refinement, "progress": False}
+        result = oc.solve_adaptive(build, oc.read_mesh(shape), **options)
+        print(f"The L-shape, {refinement}: {result.history[-1]['unknowns']:,} unknowns.")
+
+
 def main():
     line = ("two-point", two_point.build, oc.interval(0, 2, 8), "gauss-seidel")
     disc = oc.read_mesh(disc_and_rectangle.MESH), disc_and_rectangle.SCHWARZ
@@ -64,6 +86,7 @@ def main():
     compare(*disc, "exact", tol=1e-2, max_unknowns=100_000)
     compare(*line, "newton", tol=5e-2)
     compare(*disc, "newton", tol=1e-2, max_unknowns=20_000)
+    corner()
 
 
 if __name__ == "__main__":

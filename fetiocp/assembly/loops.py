@@ -108,7 +108,8 @@ class OwnLoop:
     """Calls FFCx's kernels from linalg/kernels/assembly.c."""
 
     def __init__(self, form: Attachment) -> None:
-        self._module, self._form, self._held = kernels.load(), form, []
+        self._module, self._form = kernels.load(), form
+        self._held: list[object] = []  # what the C struct points to
         ffi, ufcx, geometry = self._module.ffi, form.compiled.ufcx_form, form.mesh.geometry
         self._constants = [constant.value for constant in form.compiled.ufl_form.constants()]
         self._packed = np.zeros(sum(value.size for value in self._constants))

@@ -74,8 +74,8 @@ def parse_abaqus(data: bytes, path: Path) -> Contents:
         add_set(contents, name, placed, np.concatenate(members))
     shells = np.concatenate([np.zeros(0, np.int64), *deck.shells])
     for key, name in deck.shown(deck.surfaces):
-        for side, members in deck.surfaces[key]:
-            for cell, nodes in _sides(placed, side, members, shells):
+        for side, labels in deck.surfaces[key]:
+            for cell, nodes in _sides(placed, side, labels, shells):
                 add_group(contents, name, cell, nodes)
     return contents
 
@@ -157,7 +157,7 @@ class _Deck:
         return key
 
     def _add_elements(self, instance: _Instance, card: Card) -> None:
-        labels = np.zeros(0, np.int64)
+        labels: Indices = np.zeros(0, np.int64)
         if (block := elements(card)) is not None:
             labels = block.numbers = block.numbers + instance.start
             instance.blocks.append(block)

@@ -39,7 +39,8 @@ def _exodus(file: str) -> list[Grid]:
     for k in range(reader.GetNumberOfObjects(reader.SIDE_SET)):
         reader.SetObjectStatus(reader.SIDE_SET, k, 1)
     reader.Update()
-    output, points = pyvista.wrap(reader.GetOutput()), {}
+    output = pyvista.wrap(reader.GetOutput())
+    points: dict[str, Any] = {}
     for title, kind in {"Element Blocks": reader.ELEM_BLOCK, "Side Sets": reader.SIDE_SET}.items():
         for k, dataset in enumerate(output[title] if output.n_blocks else []):
             if dataset is not None and dataset.n_cells:
