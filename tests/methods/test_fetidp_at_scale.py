@@ -2,6 +2,8 @@
 
 import fetiocp as oc
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -47,7 +49,8 @@ def third_level(monkeypatch):
 @pytest.mark.parametrize(("dim", "n", "parts"), [(2, 72, 16), (3, 6, 6)])
 @pytest.mark.parametrize("kind", ["auto", "adaptive"])
 def test_the_result_does_not_depend_on_the_threads(monkeypatch, single, dim, n, parts, kind):
-    domain, found = unit_domain(dim, n), []
+    # On several ranks, MUMPS's last digits differ from run to run.
+    domain, found = unit_domain(dim, n, comm=MPI.COMM_SELF), []
     split = oc.decompose(domain, parts)
     for threads in (1, 2, 5):
         monkeypatch.setattr(partial, "threads_of_a_rank", lambda _, threads=threads: threads)
@@ -67,7 +70,13 @@ def test_single_precision_reaches_the_tolerance(single, alpha, contrast):
 
 
 def test_double_precision_takes_over_where_refinement_stalls(monkeypatch, single):
-    monkeypatch.setattr(solver, "_SINGLE", 0.5)
+    solution = solver.DualSystem.solution
+
+    def poor(dual, multiplier):
+        part = 0.9 if dual.system.is_single else 1.0
+        return {i: part * x for i, x in solution(dual, multiplier).items()}
+
+    monkeypatch.setattr(solver.DualSystem, "solution", poor)
     checked(volume_control(unit_domain(2, 24)), oc.FETIDP((3, 3)))
     assert single[0][4] and not single[-1][4]
 

@@ -92,7 +92,7 @@ def test_bad_files_are_refused(shared_path):
     written(shared_path / "cut.h5", (shared_path / "a.h5").read_bytes()[:900])
     faults = {
         "not well-formed": text[:-40],
-        "kind <VTKFile>": "<VTKFile/>",
+        "kind <svg>": "<svg/>",
         "gone.h5 is missing": text.replace("a.h5", "gone.h5"),
         "not readable as HDF5": text.replace("a.h5", "cut.h5"),
         "more numbers than the file can hold": text.replace("a.h5", "hollow.h5"),
