@@ -5,12 +5,9 @@ import functools
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
-
-from numpy._core.multiarray import _set_madvise_hugepage
 
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _REPORTED_ORDER = "/sys/module/page_reporting/parameters/page_reporting_order"
@@ -70,16 +67,3 @@ def huge_pages_pay() -> bool:
     with contextlib.suppress(OSError, ValueError):
         return not 0 < int(Path(_REPORTED_ORDER).read_text()) < 32
     return True
-
-
-@contextlib.contextmanager
-def fitting_pages() -> Iterator[None]:
-    """For the while, NumPy asks for huge pages only where they pay, unless the user has chosen."""
-    if huge_pages_pay() or "NUMPY_MADVISE_HUGEPAGE" in os.environ:
-        yield
-        return
-    before = _set_madvise_hugepage(False)
-    try:
-        yield
-    finally:
-        _set_madvise_hugepage(before)

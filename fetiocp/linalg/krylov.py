@@ -133,7 +133,11 @@ def krylov_solve(
     with ExitStack() as cleanup, callbacks:
         matrix = PETSc.Mat().createPython((size, size), _Shell(operator, callbacks), comm=comm)
         matrix.setUp()
-        ksp, (x, b) = PETSc.KSP().create(comm), matrix.createVecs()
+        ksp, solution = PETSc.KSP().create(comm), np.zeros(len(rhs))
+        x, b = (
+            PETSc.Vec().createWithArray(array, matrix.sizes[0], comm=comm)
+            for array in (solution, np.require(rhs, float, "CW"))
+        )
         for thing in (b, x, matrix, ksp):
             cleanup.callback(thing.destroy)
         ksp.setOperators(matrix)
@@ -152,9 +156,8 @@ def krylov_solve(
                 configure(ksp, ksp_gmres_cgs_refinement_type="refine_ifneeded")
         ksp.setTolerances(rtol=rtol, atol=max(atol, 1e-300), divtol=1e30, max_it=max_iterations)
         ksp.setMonitor(callbacks.guarded(record, instead=lambda *_: None))
-        b.array[:] = rhs
         ksp.solve(b, x)
-        solution, reason = np.array(x.array_r), ksp.getConvergedReason()
+        reason = ksp.getConvergedReason()
     if reason < 0:
         words = _REASONS.get(reason, f"failed with PETSc's reason {reason}")
         reached = sizes[-1] / sizes[0] if sizes else np.nan

@@ -17,7 +17,6 @@ from fetiocp.assembly.system import System
 from fetiocp.errors import ConvergenceError, InputError
 from fetiocp.linalg.blocks import CONTROL
 from fetiocp.linalg.exchange import lasting
-from fetiocp.machine import fitting_pages
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
 from fetiocp.methods.default import in_turn, is_too_large_to_factorize
@@ -155,7 +154,6 @@ def guarded(comm: MPI.Comm, record: Record) -> Iterator[None]:
         with (
             record.stopwatch.running("optimizer"),
             threadpool_limits(1, "blas"),
-            fitting_pages(),
             np.errstate(over="ignore", invalid="ignore"),
         ):
             yield
