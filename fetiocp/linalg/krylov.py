@@ -136,7 +136,7 @@ def krylov_solve(
         ksp, solution = PETSc.KSP().create(comm), np.zeros(len(rhs))
         x, b = (
             PETSc.Vec().createWithArray(array, matrix.sizes[0], comm=comm)
-            for array in (solution, np.require(rhs, float, "CW"))
+            for array in (solution, np.require(rhs, float, ["C", "W"]))
         )
         for thing in (b, x, matrix, ksp):
             cleanup.callback(thing.destroy)
