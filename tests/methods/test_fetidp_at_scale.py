@@ -102,6 +102,12 @@ def test_a_third_level_in_single_precision(single, third_level):
     assert third_level and result.iterations <= 15
 
 
+def test_the_levels_end_where_each_rank_has_one_cluster(monkeypatch, third_level):
+    monkeypatch.setattr(coarse, "THIRD_LEVEL", 0)
+    checked(volume_control(unit_domain(2, 12)), oc.FETIDP((3, 3)))
+    assert third_level
+
+
 def test_mumps_takes_over_from_a_third_level_that_fails(monkeypatch, third_level):
     monkeypatch.setattr(coarse, "_INNER_LIMIT", 1)
     result = checked(volume_control(unit_domain(2, 48), young=graded), oc.FETIDP((12, 12)))

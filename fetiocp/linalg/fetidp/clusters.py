@@ -20,6 +20,7 @@ class Clusters:
 
     Attributes:
         fields: Those of each group.
+        are_fewer: Whether they are at most half as many as the subdomains. None spans two ranks.
     """
 
     def __init__(self, interface: Interface, divided: bool) -> None:
@@ -27,9 +28,9 @@ class Clusters:
         self.comm, self._sizes = (comm := interface.comm), interface.coarse_sizes
         self.fields = [group.fields for group in interface.groups]
         self._labels = labels = _labels(interface) if divided else np.zeros_like(self._sizes)
-        names = np.arange(
-            *offsets(comm, int(labels.max(initial=-1)) + 1)[comm.rank : comm.rank + 2]
-        )
+        bounds = offsets(comm, int(labels.max(initial=-1)) + 1)
+        self.are_fewer = 2 * bounds[-1] <= comm.allreduce(len(labels))
+        names = np.arange(bounds[comm.rank], bounds[comm.rank + 1])
         self._nodes: dict[int, TornNodes] = {}
         self._entries: list[tuple[Indices, Indices]] = []  # of each group: in `primal`, and torn
         self._unknowns, offset = np.empty(len(interface.primal), np.int32), 0

@@ -34,9 +34,10 @@ class CoarseSolver:
         # As a single cluster it needs half of MUMPS's memory and time.
         if self._may_tear and (is_large or (single and interface.comm.size == 1)):
             try:
-                self._torn = _ThirdLevel(Clusters(interface, is_large), packed, single)
-                self.negative = self._torn.solver.negative
-                return
+                if (clusters := Clusters(interface, is_large)).are_fewer:
+                    self._torn = _ThirdLevel(clusters, packed, single)
+                    self.negative = self._torn.solver.negative
+                    return
             except SingularError:
                 self._may_tear = False
         self._direct.factorize(interface.coarse_rows(packed), symmetric=True)
