@@ -22,7 +22,7 @@ _SIGNS = {  # in the order in which they are looked for
     "hdf5": rb"\A\x89HDF",
     "exodus": rb"\ACDF[\x01\x02\x05]",
     "binary medit": rb"\A(\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04])",
-    "foreign": rb"(?i)\A(<!doctype html|<html|(\$.*\s+)*\*KEYWORD|PK\x03\x04|(?s:.{257})ustar)",
+    "foreign": rb"(?i)\A(<!doctype html|<html|(\$.*+\s+)*\*KEYWORD|PK\x03\x04|(?s:.{257})ustar)",
     "xml vtk": rb"(?s)\A(?=<).{0,4096}?<VTKFile",
     "dolfin": rb"(?s)\A(?=<).{0,4096}?<dolfin\b",
     "xdmf": rb"\A<",

@@ -339,3 +339,10 @@ def test_a_foreign_file_is_named_with_advice_that_works(tmp_path, name, title, a
         source = meshio.read(path, kind) if kind else pyvista.read(path)
     with warnings.catch_warnings(action="ignore"):
         assert measure(read_mesh(source).dx()) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("mark", ["$", "%"])
+def test_comments_padded_with_blanks_do_not_stall_telling_the_format(shared_path, mark):
+    path = written(shared_path / "padded.txt", (f"{mark} a comment".ljust(80) + "\n") * 50 + "?")
+    with pytest.raises(InputError, match="so it is not Gmsh MSH"):
+        read_mesh(path)
