@@ -8,33 +8,36 @@ from contextvars import ContextVar
 
 
 class Stopwatch:
-    """Each moment counts for one phase at most: the innermost that is open."""
+    """Each moment counts for one phase: the innermost that is open, or else for `rest`."""
 
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
-        self._phase: str | None = None
+    def __init__(self, rest: str) -> None:
+        self._seconds: dict[str, float] = {}
+        self._phase = rest
         self._start = self._switched = time.perf_counter()
 
     @property
     def total(self) -> float:
         return time.perf_counter() - self._start
 
-    def switch(self, phase: str | None) -> str | None:
+    def read(self) -> dict[str, float]:
+        """The seconds of each phase so far, and their total."""
+        self.switch(self._phase)
+        return self._seconds | {"total": self._switched - self._start}
+
+    def switch(self, phase: str) -> str:
         """Count for this phase from now on, and return the one that was open."""
         now, before = time.perf_counter(), self._phase
-        if before is not None:
-            self.seconds[before] = self.seconds.get(before, 0.0) + now - self._switched
+        self._seconds[before] = self._seconds.get(before, 0.0) + now - self._switched
         self._phase, self._switched = phase, now
         return before
 
     @contextmanager
-    def running(self, phase: str) -> Iterator[None]:
-        """Within the block, `timed` functions book their time here. The rest counts for `phase`."""
-        token, outer = _RUNNING.set(self), self.switch(phase)
+    def running(self) -> Iterator[None]:
+        """Within the block, `timed` functions book their time here."""
+        token = _RUNNING.set(self)
         try:
             yield
         finally:
-            self.switch(outer)
             _RUNNING.reset(token)
 
 

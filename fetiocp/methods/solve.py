@@ -152,7 +152,7 @@ def guarded(comm: MPI.Comm, record: Record) -> Iterator[None]:
     PETSc.garbage_cleanup(lasting(comm))
     try:
         with (
-            record.stopwatch.running("optimizer"),
+            record.stopwatch.running(),
             threadpool_limits(1, "blas"),
             np.errstate(over="ignore", invalid="ignore"),
         ):

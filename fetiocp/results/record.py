@@ -34,12 +34,11 @@ class Record:
         self.history: list[dict[str, float]] = []
         self._watcher: Callable[[Latest], None] | None = None
         self._phase, self._earlier = "", 0
-        self.stopwatch = Stopwatch()
+        self.stopwatch = Stopwatch("optimizer")
 
     @property
     def timings(self) -> dict[str, float]:
-        self.stopwatch.switch(self.stopwatch.switch(None))
-        return self.stopwatch.seconds | {"total": self.stopwatch.total}
+        return self.stopwatch.read()
 
     @property
     def iterations(self) -> int:

@@ -1,8 +1,11 @@
 """Multigrid inside Newton and active sets, for partial controls, and for saddle points."""
 
+import itertools
 from pathlib import Path
+from types import SimpleNamespace
 
 import fetiocp as oc
+from fetiocp import timing
 
 import basix.ufl
 import everyday
@@ -167,11 +170,13 @@ def test_a_new_active_set_is_added_to_the_levels_where_it_changed(monkeypatch):
 @pytest.mark.parametrize(
     "method", [oc.Multigrid(), oc.FETIDP(), oc.Direct(), oc.Reduced()], ids=str
 )
-def test_the_timings_add_up_to_the_total(method):
+def test_the_timings_add_up_to_the_total(method, monkeypatch):
+    """On a clock that goes one second on whenever it is read."""
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
     timings = oc.solve(everyday.semilinear(2, 24), method).timings
     phases = {name: seconds for name, seconds in timings.items() if name != "total"}
     assert {"assembly", "factorization", "optimality", "solve"} <= phases.keys()
-    assert 0.95 * timings["total"] <= sum(phases.values()) <= timings["total"]
+    assert sum(phases.values()) == timings["total"]
 
 
 @pytest.mark.parametrize("method", [oc.Multigrid(), oc.FETIDP(), oc.Direct()], ids=lambda m: m.name)
