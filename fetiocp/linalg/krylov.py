@@ -16,11 +16,13 @@ from fetiocp.linalg.exchange import lasting
 from fetiocp.parallel import Array
 
 _PREFIX = "fetiocp_"
+AT_LIMIT, BROKE_DOWN = "reached its limit of iterations", "broke down"
+NOT_FINITE = "met a value that is not finite"
 _REASONS = {
-    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "reached its limit of iterations",
-    PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN: "broke down",
+    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: AT_LIMIT,
+    PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN: BROKE_DOWN,
     PETSc.KSP.ConvergedReason.DIVERGED_DTOL: "diverged",
-    PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: "met a value that is not finite",
+    PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: NOT_FINITE,
 }
 
 
@@ -30,6 +32,16 @@ type Monitor = Callable[[float], None]
 
 class KrylovError(ConvergenceError):
     """A Krylov method stopped early. `result` is the last iterate of whoever raised it."""
+
+
+def stopped(
+    method: str, why: str, iteration: int, reached: float, rtol: float, solution: Array
+) -> KrylovError:
+    return KrylovError(
+        f"{method} {why} at iteration {iteration}, with the residual at {reached:.1e} of its "
+        f"start where {rtol:.1e} was asked.",
+        solution,
+    )
 
 
 class _Shell:
@@ -112,13 +124,11 @@ def krylov_solve(
     atol: float = 0.0,
     restart: int | None = None,
     monitor: Monitor | None = None,
-    side: str = "left",
 ) -> Array:
     """Solve from zero, by "qmr" or a PETSc method. `monitor` gets each relative residual.
 
-    GMRES and QMR measure the preconditioned residual. "fgmres" measures the true one, as GMRES does
-    with the preconditioner on the right `side`. What the three functions raise comes out as itself,
-    on all ranks.
+    GMRES and QMR measure the preconditioned residual. "fgmres" measures the true one. What the
+    three functions raise comes out as itself, on all ranks.
     """
     comm, size = lasting(comm), (len(rhs), None)
     callbacks = Callbacks(comm)
@@ -149,11 +159,8 @@ def krylov_solve(
         else:
             ksp.setType(method)
             ksp.setGMRESRestart(restart or min(max(max_iterations, 1), 1000))
-            if side == "right":  # a restart finds the true residual, and goes on from any
-                ksp.setPCSide(PETSc.PC.Side.RIGHT)
-                configure(ksp, ksp_gmres_breakdown_tolerance=1e30)
-            else:  # without refinement it stalls near 1e-11
-                configure(ksp, ksp_gmres_cgs_refinement_type="refine_ifneeded")
+            # Without refinement it stalls near 1e-11.
+            configure(ksp, ksp_gmres_cgs_refinement_type="refine_ifneeded")
         ksp.setTolerances(rtol=rtol, atol=max(atol, 1e-300), divtol=1e30, max_it=max_iterations)
         ksp.setMonitor(callbacks.guarded(record, instead=lambda *_: None))
         ksp.solve(b, x)
@@ -161,9 +168,5 @@ def krylov_solve(
     if reason < 0:
         words = _REASONS.get(reason, f"failed with PETSc's reason {reason}")
         reached = sizes[-1] / sizes[0] if sizes else np.nan
-        raise KrylovError(
-            f"{method.upper()} {words} at iteration {max(len(sizes) - 1, 0)}, with the residual "
-            f"at {reached:.1e} of its start where {rtol:.1e} was asked.",
-            solution,
-        )
+        raise stopped(method.upper(), words, max(len(sizes) - 1, 0), reached, rtol, solution)
     return solution

@@ -25,7 +25,7 @@ from fetiocp.optimizers.outcome import Log, round_off_limit
 from fetiocp.parallel import dot, norm
 
 _KEEP = 1e-3  # how far, relatively, the point may move before the Hessian is assembled again
-_LOOSEST = 1e-3  # the reduction of a linear solve far from the optimum
+_LOOSEST = 1e-2  # the reduction of a linear solve far from the optimum
 _SET_STEPS = 30
 
 

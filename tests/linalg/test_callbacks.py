@@ -12,6 +12,7 @@ import pytest
 from cases import WORLD
 
 from fetiocp.linalg import krylov
+from fetiocp.linalg.gmres import gmres
 
 pytestmark = pytest.mark.parallel
 DIAGONAL = np.linspace(1, 100, 30)
@@ -32,8 +33,10 @@ def solve(method="gmres", role=None, accident=None, call=3):
             return plain(x)
 
         functions[role] = faulty
-    options = {"method": method, "rtol": 1e-10, "max_iterations": 200}
-    return krylov.krylov_solve(WORLD, rhs=np.ones(30), **functions, **options)
+    options = {"rtol": 1e-10, "max_iterations": 200}
+    if method == "own":
+        return gmres(WORLD, residual=np.ones(30), restart=50, **functions, **options)
+    return krylov.krylov_solve(WORLD, rhs=np.ones(30), method=method, **functions, **options)
 
 
 def raising(error):
@@ -55,7 +58,7 @@ def python_handles_ctrl_c():
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("method", ["gmres", "fgmres", "qmr"])
+@pytest.mark.parametrize("method", ["gmres", "fgmres", "qmr", "own"])
 @pytest.mark.parametrize("role", ROLES)
 @pytest.mark.parametrize("call", [1, 3])
 def test_an_exception_comes_out_as_itself_on_all_ranks(method, role, call, capfd, monkeypatch):
@@ -71,7 +74,7 @@ def test_an_exception_comes_out_as_itself_on_all_ranks(method, role, call, capfd
     for kind, accident in (accidents | {SystemExit: raising(SystemExit(3))}).items():
         with pytest.raises(kind):
             solve(method, role, accident, call)
-    assert [ksp.handle for ksp in made] == [0, 0, 0]
+    assert [ksp.handle for ksp in made] == ([] if method == "own" else [0, 0, 0])
     assert capfd.readouterr() == ("", "")
     np.testing.assert_allclose(solve(method), 1 / DIAGONAL, rtol=1e-6)
 

@@ -28,19 +28,24 @@ class Cycle:
         self._parts, self._live = parts, live
         self._transfers: list[Transfer] = []
         self._smoothers: list[_Smoother] = []
+        self._is_easy = False  # whether the first two levels could last be smoothed undamped
 
     def release(self) -> None:
         """Free the levels' matrices, and keep the coarse spaces."""
         self._smoothers = []
 
     def coarsen(self, stencil: Stencil) -> bool:
-        """Go down until a level is small, or cannot be smoothed. Say if it got below the finest."""
-        self._smoothers, parts, live = [], self._parts, self._live
+        """Go down until a level is small, or cannot be smoothed. Say if it got below the finest.
+
+        Sweeps fail on coarse levels first. So the finest is not tried again while the next is easy.
+        """
+        self._smoothers, parts, live, is_trusted = [], self._parts, self._live, self._is_easy
+        finest = stencil
         comm = stencil.halo.comm
         small = _COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
         while (size := total(comm, live)) > (small if self._smoothers else _COARSEST):
             smoother, depth = _Smoother(stencil), len(self._smoothers)
-            if not smoother.stabilize(live):
+            if not (is_trusted and depth == 0) and not smoother.stabilize(live):
                 break
             if depth == len(self._transfers):
                 self._transfers.append(Transfer(stencil, parts, live))
@@ -49,6 +54,9 @@ class Cycle:
                 break
             self._smoothers.append(smoother)
             stencil, parts, live = transfer.coarse(stencil), transfer.parts, transfer.live
+        self._is_easy = [smoother.is_damped for smoother in self._smoothers[:2]] == [False, False]
+        if is_trusted and not self._is_easy:
+            return self.coarsen(finest)
         self._last = stencil, live
         return bool(self._smoothers) or size <= _COARSEST
 
@@ -104,6 +112,10 @@ class _Smoother:
         self.stencil, self.work = stencil, total(stencil.halo.comm, stencil.entries)
         self._damping: Array | float = 1.0
         self.invert()
+
+    @property
+    def is_damped(self) -> bool:
+        return np.ndim(self._damping) > 0
 
     def invert(self) -> None:
         """Take in the stencil's diagonal, as it now stands."""

@@ -7,7 +7,8 @@ import numpy as np
 from fetiocp.errors import ConvergenceError
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, differ, reciprocal
 from fetiocp.linalg.exchange import starts
-from fetiocp.linalg.krylov import KrylovError, Monitor, krylov_solve
+from fetiocp.linalg.gmres import gmres
+from fetiocp.linalg.krylov import KrylovError, Monitor
 from fetiocp.linalg.multigrid.channels import Channels, Variable
 from fetiocp.linalg.multigrid.cycle import Cycle
 from fetiocp.linalg.multigrid.lumping import LumpedControls
@@ -65,22 +66,17 @@ class MultigridSolver:
     ) -> Fields:
         """Reduce the equilibrated residual by `rtol`."""
         limit = max_iterations if self._patient else min(max_iterations, _PATIENCE)
-        comm, load = self._matrix.comm, self._scale * self._joined(rhs)
-        # Rounding the solution leaves a residual, which only so tight a tolerance can meet.
-        noise = _ROUND_OFF * norm(comm, self._precondition(load)) if rtol < 1e-9 else 0.0
         try:
-            solution = krylov_solve(
-                comm,
+            solution = gmres(
+                self._matrix.comm,
                 self._product,
                 self._precondition,
-                load,
-                method="gmres",
+                self._scale * self._joined(rhs),
                 rtol=rtol,
-                atol=min(noise, 1e-3 * norm(comm, load)),
                 max_iterations=limit,
                 restart=_RESTART,
+                round_off=_ROUND_OFF if rtol < 1e-9 else 0.0,
                 monitor=monitor,
-                side="right",
             )
         except KrylovError as error:
             if self._stale:

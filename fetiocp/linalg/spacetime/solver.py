@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.gmres import gmres
 from fetiocp.linalg.halo import Halo
-from fetiocp.linalg.krylov import KrylovError, Monitor, krylov_solve
+from fetiocp.linalg.krylov import KrylovError, Monitor
 from fetiocp.linalg.multigrid.channels import Variable
 from fetiocp.linalg.multigrid.coarsening import Part
 from fetiocp.linalg.multigrid.stencil import Layer, Stencil
@@ -69,17 +70,15 @@ class SpaceTimeSolver:
             load[:, i] = (rhs[i] - self._matrix.row(i, own)).reshape(-1, self._steps)
         load *= self._weights * self._units[:, None]
         try:
-            solution = krylov_solve(
+            solution = gmres(
                 self._matrix.comm,
                 self._product,
                 self._precondition,
                 load.ravel(),
-                method="gmres",
                 rtol=rtol,
                 max_iterations=max_iterations,
                 restart=self._restart,
                 monitor=monitor,
-                side="right",
             )
         except KrylovError as error:
             raise KrylovError(str(error), self._recovered(error.result, own)) from None
