@@ -5,6 +5,8 @@ import functools
 import math
 import os
 from collections import Counter
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,6 +17,9 @@ _QUOTAS = (
     ["/sys/fs/cgroup/cpu.max"],
     ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
 )
+
+THREADS = ContextVar("threads", default=1)
+"""On how many the kernels may assemble. Unlike `threads_of_a_rank`, asking is not collective."""
 
 
 def memory_of_a_rank(comm: MPI.Comm) -> float:
@@ -46,6 +51,16 @@ def threads_of_a_rank(comm: MPI.Comm) -> int:
     share *= comm.size / MPI.COMM_WORLD.size  # the other ranks may be on the same cores
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return max(int(min(share + 1e-9, int(asked) if asked.isdecimal() else share + 1)), 1)
+
+
+@contextlib.contextmanager
+def on_all_threads(comm: MPI.Comm) -> Iterator[None]:
+    """Within the block, `THREADS` are those of this rank. Collective."""
+    token = THREADS.set(threads_of_a_rank(comm))
+    try:
+        yield
+    finally:
+        THREADS.reset(token)
 
 
 def _quota() -> float:

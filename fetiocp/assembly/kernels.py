@@ -10,7 +10,7 @@ from dolfinx.fem.forms import CompiledForm
 from dolfinx.mesh import Mesh
 
 from fetiocp.assembly.integrals import Reader
-from fetiocp.assembly.loops import Attachment, Loop, Summed, Transposed
+from fetiocp.assembly.loops import Attachment, Loop, Summed, Transposed, copies_in
 from fetiocp.assembly.points.evaluation import Program, is_pointwise
 from fetiocp.assembly.points.loop import PointLoop
 from fetiocp.compat import release_forms
@@ -104,7 +104,10 @@ class Kernel:
     def vector(self, substitutes: Mapping[fem.Function, fem.Function] | None = None) -> Array:
         """The owned entries of the assembled vector."""
         loop = self.attach(self.spaces, substitutes) if substitutes else self.loop
-        return summed_vector(loop, self._ghosted)
+        if self._mesh.comm.size > 1:
+            return summed_vector(loop, self._ghosted)
+        loop.add_vector(values := np.zeros(copies_in(self.spaces[0])))
+        return values
 
     @functools.cached_property
     def _ghosted(self) -> la.Vector:

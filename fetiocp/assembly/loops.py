@@ -22,6 +22,7 @@ from fetiocp.linalg.exchange import unrolled
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.sparse import from_blocks
+from fetiocp.machine import THREADS
 from fetiocp.parallel import Array, Indices, Mask, anywhere, together
 
 _KINDS = ["cell", "exterior_facet"]  # in UFCx's order
@@ -132,10 +133,11 @@ class OwnLoop:
         points = (self._hold(corners), corners.shape[1], 3), self._hold(geometry.x)
         members = (*axes[:2], points, len(terms), len(read), *arrays, pointer(self._packed))
         self._struct = ffi.new("Form *", members)
+        self._struct.row_nodes = copies_in(form.spaces[0]) // axes[0][2] if form.spaces else 1
         self._pattern: _Pattern | None = None
 
     def scalar(self) -> float:
-        self.add_vector(value := np.zeros(1))
+        self._call("assemble_scalar", pointer(value := np.zeros(1)))
         return float(value[0])
 
     def add_vector(self, values: Array) -> None:
@@ -166,6 +168,7 @@ class OwnLoop:
         return pattern
 
     def _call(self, name: str, *arguments: object) -> None:
+        self._struct.threads = THREADS.get()
         if self._constants:
             np.concatenate(self._constants, axis=None, out=self._packed)
         if getattr(self._module.lib, name)(self._struct, *arguments):
@@ -262,9 +265,12 @@ class _Pattern:
 
     def filled(self, form: Any, values: Array) -> sp.csr_array:
         starts, columns = np.empty(self._shape[0] + 1, np.int32), np.empty(len(values), np.int32)
-        kernels.load().lib.unroll_pattern(form, self.struct, pointer(starts), pointer(columns))
+        kernels.load().lib.unroll_pattern(
+            form, self.struct, *map(pointer, (starts, columns, values))
+        )
+        for array in (values, columns):
+            array.resize(starts[-1], refcheck=False)
         matrix = sp.csr_array((values, columns, starts), self._shape)
-        matrix.eliminate_zeros()
         matrix.has_sorted_indices = True
         return matrix
 

@@ -6,6 +6,8 @@ which a solve got there.
 
 from collections.abc import Container, Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
@@ -67,13 +69,12 @@ def optimality(
         sizes[i] = work = 0.0
         size = abs(x[i]) if i in x else None
         for term, is_data in _terms(matrix, i, x, residuals[i], free[i]):
-            sizes[i] += norm(comm, scale * term)
-            work += 0.0 if size is None else dot(comm, size, abs(term))
             if is_data and i == STATE and violations:
                 data = dot(comm, term, term * reciprocal(abs(matrix.diagonal(i, i))))
-        term = _ROUND_OFF * _summands(matrix, i, x)
-        sizes[i] += norm(comm, scale * term)
-        works[i] = work + (0.0 if size is None else dot(comm, size, abs(term)))
+            work, sizes[i] = np.add((work, sizes[i]), _measured(comm, term, size, scale))
+            del term
+        floor = np.multiply(_ROUND_OFF, _measured(comm, _summands(matrix, i, x), size, scale))
+        works[i], sizes[i] = np.add((work, sizes[i]), floor)
         energy += work
         if i not in (STATE, ADJOINT) and (
             i in costless or not anywhere(comm, matrix.diagonal(i, i))
@@ -93,10 +94,18 @@ def _terms(
     matrix: BlockMatrix, i: int, x: Fields, residual: Array, free: Mask
 ) -> Iterator[tuple[Array, bool]]:
     """Those of condition i, each with whether it is the data's, which is the last."""
+    rest = residual.copy()
     for term in matrix.terms(i, x):
-        residual = residual - np.multiply(term, free, out=term)
+        rest -= np.multiply(term, free, out=term)
         yield term, False
-    yield residual, True
+        del term
+    yield rest, True
+
+
+def _measured(comm: MPI.Comm, term: Array, size: Array | None, scale: Array) -> tuple[float, float]:
+    """A term's work against a field of this size, and its scaled norm. It spoils the term."""
+    work = 0.0 if size is None else dot(comm, size, np.abs(term, out=term))
+    return work, norm(comm, np.multiply(term, scale, out=term))
 
 
 def _unit(matrix: BlockMatrix, x: Fields, residuals: Fields, scales: Fields) -> float:

@@ -1,9 +1,8 @@
-"""Carries exceptions, and Ctrl-C, out of the Python functions that a PETSc solver calls."""
+"""Stops an iterative solver on all ranks together, at an exception or a Ctrl-C on any."""
 
 import pickle
 import signal
 import threading
-import traceback
 from collections.abc import Callable
 from types import FrameType
 from typing import Self
@@ -16,17 +15,11 @@ from fetiocp.errors import FetiocpError
 
 
 class Callbacks:
-    """The callbacks of one solver. Collective, and so is each call of a guarded function.
+    """The functions that one solver calls. Collective, and so is each call of a guarded one.
 
-        callbacks = Callbacks(comm)
-        ksp.setMonitor(callbacks.guarded(monitor, instead=lambda *_: None))
-        with callbacks:
-            ksp.solve(b, x)
-
-    An exception that passed through PETSc would become a `PETSc.Error`, and leave the solver half
-    way. So it is held while the solver stops in good order, and the block then raises it on all
+    The other ranks would wait for ever for one that an exception takes out of the solver's loop.
+    So it is held while the solver stops in good order, and the `with` block then raises it on all
     ranks. A function that communicates must still raise on all ranks or after its last message.
-    Destroy the solver after the block.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -35,10 +28,10 @@ class Callbacks:
         self._interrupts: _HeldInterrupts | None = None
 
     def guarded[**P, T](self, function: Callable[P, T], instead: Callable[P, T]) -> Callable[P, T]:
-        """The function, for PETSc to call. Outside the block it is called as it is.
+        """The function, for the solver to call. Outside the block it is called as it is.
 
         From the first exception in any callback on, `instead` answers for it. Some callback's
-        `instead` must stop the solver: by a value that is not finite, or by setting its reason.
+        `instead` must stop the solver: by a value that is not finite.
         """
 
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -67,7 +60,6 @@ class Callbacks:
         interrupts.release()
         try:
             if self._error is not None:
-                _release_variables(self._error)
                 raise self._error
             interrupts.deliver()
         finally:
@@ -97,16 +89,6 @@ class _HeldInterrupts:
     def release(self) -> None:
         if self._handler:
             signal.signal(signal.SIGINT, self._previous)
-
-
-def _release_variables(error: BaseException | None) -> None:
-    """Empty the traceback's finished frames, which hold the solver's PETSc objects.
-
-    Those would outlive their destruction on this rank alone, and the next solve could hang.
-    """
-    while error is not None:
-        traceback.clear_frames(error.__traceback__)
-        error = error.__context__
 
 
 def _shared(comm: MPI.Comm, error: BaseException | None) -> BaseException | None:

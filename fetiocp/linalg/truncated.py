@@ -11,9 +11,10 @@ from fetiocp.linalg.blocks import STATE, embedded
 from fetiocp.linalg.direct import DirectOperator, Numbering, OperatorSolver
 from fetiocp.linalg.embedded import EmbeddedOperator
 from fetiocp.linalg.exchange import Scatter, lasting
-from fetiocp.linalg.krylov import configure
 from fetiocp.linalg.mumps import petsc_matrix
 from fetiocp.parallel import Array, Mask
+
+_PREFIX = "fetiocp_"
 
 
 class Truncated:
@@ -77,10 +78,10 @@ class PetscIterations(Truncated):
             ksp = PETSc.KSP().create(lasting(self.scatter.comm))
             ksp.setOperators(petsc_matrix(ksp.comm.tompi4py(), rows))
             if self._krylov:
-                configure(ksp, ksp_type="fgmres", pc_type="gamg", ksp_rtol=1e-14, ksp_divtol=1e30)
+                _configure(ksp, ksp_type="fgmres", pc_type="gamg", ksp_rtol=1e-14, ksp_divtol=1e30)
             else:
                 options = {"ksp_norm_type": "none", f"pc_sor_local_{sweep}": True}
-                configure(ksp, ksp_type="richardson", pc_type="sor", **options)
+                _configure(ksp, ksp_type="richardson", pc_type="sor", **options)
             self._ksps.append(ksp)
 
     def _iterate(self, rhs: Array, transpose: bool) -> Array:
@@ -130,3 +131,17 @@ class TruncatedFetiDp(Truncated):
 
     def _iterate(self, rhs: Array, transpose: bool) -> Array:
         return self._operator.solve(rhs, transpose, self.iterations)
+
+
+def _configure(ksp: PETSc.KSP, **settings: object) -> None:
+    """Set PETSc options on one solver and set it up, leaving none behind for others."""
+    options = PETSc.Options(_PREFIX)
+    for name, value in settings.items():
+        options[name] = value
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setFromOptions()
+    try:
+        ksp.setUp()
+    finally:
+        for name in settings:
+            del options[name]

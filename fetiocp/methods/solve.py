@@ -17,6 +17,7 @@ from fetiocp.assembly.system import System
 from fetiocp.errors import ConvergenceError, InputError
 from fetiocp.linalg.blocks import CONTROL
 from fetiocp.linalg.exchange import lasting
+from fetiocp.machine import on_all_threads
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
 from fetiocp.methods.default import in_turn, is_too_large_to_factorize
@@ -148,12 +149,13 @@ def _attached(
 
 @contextmanager
 def guarded(comm: MPI.Comm, record: Record) -> Iterator[None]:
-    """Give each rank one BLAS thread, and end the display of progress whatever happens."""
+    """Give a rank's cores to the kernels and not to BLAS, and end the display whatever happens."""
     PETSc.garbage_cleanup(lasting(comm))
     try:
         with (
             record.stopwatch.running(),
             threadpool_limits(1, "blas"),
+            on_all_threads(comm),
             np.errstate(over="ignore", invalid="ignore"),
         ):
             yield

@@ -15,7 +15,8 @@ mind how cheap the control is.
 import numpy as np
 
 from fetiocp.linalg.blocks import STATE, Fields
-from fetiocp.linalg.krylov import KrylovError, krylov_solve
+from fetiocp.linalg.gmres import left_gmres
+from fetiocp.linalg.krylov import Iteration, KrylovError
 from fetiocp.optimizers.torn_kkt import TornKKT
 from fetiocp.parallel import Array, norm, total
 
@@ -65,17 +66,13 @@ class InnerProblem:
         tolerance = max(tolerance, self._rtol / 10)
         rhs = residual(self._gap, self.load - multiplier)
         start = self._size(rhs) / self._first
+        rtol = float(np.clip(tolerance / (start or 1.0), 1e-11, 0.1))
         try:
-            self.load = self.load + krylov_solve(
-                self._system.comm,
+            self.load = self.load + left_gmres(
+                Iteration(self._system.comm, rtol, _INNER_LIMIT, sizes.append, self._dual.noise),
                 lambda change: residual(self._dual.response(change), -change),
                 self._system.precondition,
                 rhs,
-                method="gmres",
-                rtol=float(np.clip(tolerance / (start or 1.0), 1e-11, 0.1)),
-                atol=self._dual.noise,
-                max_iterations=_INNER_LIMIT,
-                monitor=sizes.append,
             )
         except KrylovError as error:
             raise KrylovError(f"An inner minimization failed. {error}", self.glued()) from None

@@ -1,5 +1,7 @@
 """Our own loop over the cells, against DOLFINx's assembler."""
 
+import contextvars
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from ufl import dx, grad, inner
 from fetiocp.assembly.integrals import prepared
 from fetiocp.assembly.kernels import compile_all
 from fetiocp.assembly.loops import OwnLoop
+from fetiocp.machine import THREADS
 
 
 def compiled(mesh, *forms):
@@ -50,6 +53,25 @@ def test_functionals_vectors_and_matrices(cell, degree):
         expected = fem.assemble_vector(fem.form(ufl.action(form, probe))).array
         product = kernel.loop.matrix(keep=False) @ probe.x.array
         np.testing.assert_allclose(product, expected, atol=1e-12 * abs(expected).max())
+
+
+@pytest.mark.parallel
+def test_the_threads_change_no_bit():
+    mesh = unit("triangle", 120, WORLD).mesh  # each of three ranks has enough cells for threads
+    y = random_function(fem.functionspace(mesh, ("P", 2, (2,))), 1)
+    J = ufl.exp(y[0]) * inner(grad(y), grad(y)) * dx(degree=2) + y[1] ** 4 * ufl.ds
+    slope = ufl.derivative(J, y)
+    cost, vector, matrix = compiled(mesh, J, slope, ufl.derivative(slope, y))
+
+    def assembled(threads):
+        THREADS.set(threads)
+        vector.loop.add_vector(values := np.zeros(len(y.x.array)))
+        return np.hstack([cost.loop.scalar(), values, matrix.loop.matrix(keep=False).data])
+
+    alone, *others = (contextvars.copy_context().run(assembled, count) for count in (1, 2, 7))
+    assert all(np.array_equal(alone, each) for each in others)
+    expected = fem.assemble_vector(fem.form(slope)).array
+    np.testing.assert_allclose(alone[1 : 1 + len(expected)], expected, atol=1e-12 * expected.max())
 
 
 def test_a_kept_pattern_grows_when_one_cell_couples_more():

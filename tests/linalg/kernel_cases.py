@@ -5,6 +5,7 @@ import os
 os.environ.pop("LD_PRELOAD", None)  # the compiler that this process starts needs no checking
 
 import fetiocp as oc
+from fetiocp import machine
 
 import everyday
 import numpy as np
@@ -48,7 +49,7 @@ def subdomains():
 def main():
     recorder = Recorder(kernels.load())
     kernels.load = lambda: recorder
-    partial.threads_of_a_rank = lambda _: 3
+    machine.threads_of_a_rank = partial.threads_of_a_rank = lambda _: 3
     subdomains()
     partial._SINGLE_FROM, coarse.THIRD_LEVEL, clusters._SIZE = 0, 200, 100
     subdomains()

@@ -1,21 +1,22 @@
 """What a callback of a Krylov method raises comes out as itself."""
 
+import functools
 import os
 import signal
 
 import fetiocp as oc
 
-from petsc4py import PETSc
-
 import numpy as np
 import pytest
 from cases import WORLD
 
-from fetiocp.linalg import krylov
-from fetiocp.linalg.gmres import gmres
+from fetiocp.linalg.gmres import left_gmres, right_gmres
+from fetiocp.linalg.krylov import Iteration
+from fetiocp.linalg.qmr import qmr
 
 pytestmark = pytest.mark.parallel
 DIAGONAL = np.linspace(1, 100, 30)
+METHODS = {"gmres": left_gmres, "right": functools.partial(right_gmres, restart=50), "qmr": qmr}
 ROLES = ["operator", "preconditioner", "monitor"]
 
 
@@ -33,10 +34,8 @@ def solve(method="gmres", role=None, accident=None, call=3):
             return plain(x)
 
         functions[role] = faulty
-    options = {"rtol": 1e-10, "max_iterations": 200}
-    if method == "own":
-        return gmres(WORLD, residual=np.ones(30), restart=50, **functions, **options)
-    return krylov.krylov_solve(WORLD, rhs=np.ones(30), method=method, **functions, **options)
+    iteration = Iteration(WORLD, 1e-10, 200, functions.pop("monitor"))
+    return METHODS[method](iteration, *functions.values(), np.ones(30))
 
 
 def raising(error):
@@ -58,23 +57,14 @@ def python_handles_ctrl_c():
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("method", ["gmres", "fgmres", "qmr", "own"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("role", ROLES)
 @pytest.mark.parametrize("call", [1, 3])
-def test_an_exception_comes_out_as_itself_on_all_ranks(method, role, call, capfd, monkeypatch):
-    made = []
-
-    class Recorded(PETSc.KSP):
-        def create(self, comm):
-            made.append(self)
-            return super().create(comm)
-
-    monkeypatch.setattr(PETSc, "KSP", Recorded)
+def test_an_exception_comes_out_as_itself_on_all_ranks(method, role, call, capfd):
     accidents = {KeyboardInterrupt: press_ctrl_c, ZeroDivisionError: lambda: 1 / 0}
     for kind, accident in (accidents | {SystemExit: raising(SystemExit(3))}).items():
         with pytest.raises(kind):
             solve(method, role, accident, call)
-    assert [ksp.handle for ksp in made] == ([] if method == "own" else [0, 0, 0])
     assert capfd.readouterr() == ("", "")
     np.testing.assert_allclose(solve(method), 1 / DIAGONAL, rtol=1e-6)
 
@@ -92,6 +82,4 @@ def test_ctrl_c_in_a_solve_within_a_solve():
         return x * solve("gmres", "operator", press_ctrl_c)
 
     with pytest.raises(KeyboardInterrupt):
-        krylov.krylov_solve(
-            WORLD, inner, np.copy, np.ones(30), method="gmres", rtol=1e-8, max_iterations=50
-        )
+        left_gmres(Iteration(WORLD, 1e-8, 50), inner, np.copy, np.ones(30))

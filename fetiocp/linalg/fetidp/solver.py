@@ -6,9 +6,12 @@ from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, re
 from fetiocp.linalg.exchange import Scatter
 from fetiocp.linalg.fetidp.partial import PartialSystem
 from fetiocp.linalg.fetidp.subdomains import Members
-from fetiocp.linalg.krylov import KrylovError, Monitor, krylov_solve
+from fetiocp.linalg.gmres import left_gmres
+from fetiocp.linalg.krylov import Iteration, KrylovError, Monitor
+from fetiocp.linalg.qmr import qmr
 from fetiocp.parallel import Array, norm, total
 
+_METHODS = {"gmres": left_gmres, "qmr": qmr}
 _SINGLE = 1e-6  # the reduction of one pass with factors in single precision
 _PATIENCE = {1: 20, 2: 20, 3: 30}  # iterations, by the dimension, that need no richer coarse space
 _PROBES = 4  # iterations, from which their number is foreseen
@@ -55,11 +58,12 @@ class DualSystem:
         jump = self.system.interface.jump
         return jump(self.system.solve_interface(jump(multiplier))[0])
 
-    def solution(self, multiplier: Array) -> Fields:
-        """The continuous x next to the torn one that a multiplier gives."""
+    def solution(self, multiplier: Array, is_last: bool = False) -> Fields:
+        """The continuous x next to a multiplier's torn one. The last call may spoil the load."""
         system, load = self.system, self._dual - self.system.interface.jump(multiplier)
         torn, corners = system.solve_interface(load, self._primal)
-        fields = system.extend(self._flat.copy(), self._average(torn), corners)
+        flat = self._flat if is_last else self._flat.copy()
+        fields = system.extend(flat, self._average(torn), corners)
         return {i: s.collect(fields[i]) * self._shares[i] for i, s in self._scatters.items()}
 
 
@@ -196,17 +200,9 @@ class FetiDpSolver:
         multiplier = dual.gap
         try:
             if norm(comm, dual.gap):
-                multiplier = krylov_solve(
-                    comm,
-                    dual.response,
-                    self.system.precondition,
-                    dual.gap,
-                    method=krylov,
-                    rtol=rtol,
-                    atol=dual.noise,
-                    max_iterations=progress.left,
-                    monitor=progress,
-                )
+                iteration = Iteration(comm, rtol, progress.left, progress, dual.noise)
+                operators = dual.response, self.system.precondition
+                multiplier = _METHODS[krylov](iteration, *operators, dual.gap)
         except KrylovError as error:
             raise KrylovError(str(error), dual.solution(error.result)) from None
         except _Slow:
@@ -215,4 +211,4 @@ class FetiDpSolver:
             progress.begin(start)
             return self._pass(rhs, rtol, krylov, progress)
         progress.reached = min(progress.reached, start * rtol)
-        return dual.solution(multiplier)
+        return dual.solution(multiplier, is_last=True)

@@ -156,6 +156,7 @@ typedef struct {
     const Term *terms;
     const Coefficient *coefficients;
     const double *constants;
+    int32_t row_nodes, threads;
 } Form;
 
 /* The pairs of a cell's nodes that are `kept`, in ascending order, and for those the `pairs` of
@@ -169,10 +170,12 @@ typedef struct {
     int32_t *columns;
 } Pattern;
 
+int assemble_scalar(const Form *form, double *value);
 int assemble_vector(const Form *form, double *values);
 int sample_entries(const Form *form, int64_t count, int32_t *seen);
 int find_pattern(const Form *form, Pattern *pattern);
-void unroll_pattern(const Form *form, const Pattern *pattern, int32_t *starts, int32_t *columns);
+void unroll_pattern(const Form *form, const Pattern *pattern, int32_t *starts, int32_t *columns,
+                    double *values);
 int assemble_matrix(const Form *form, const Pattern *pattern, double *values, int32_t *seen);
 
 /* A spatial matrix that acts in every time step k, times `weights[k]`, from the time

@@ -19,6 +19,10 @@
 #define LANES 2
 #endif
 
+#ifndef WORTH_THREADS
+#define WORTH_THREADS (4 << 20) /* bytes of factors. A cell to assemble takes as long as 512 */
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 
 typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8)));

@@ -75,17 +75,22 @@ int find_pattern(const Form *form, Pattern *pattern) {
     return free(visits), free(ends), free(first), free(place), 0;
 }
 
-/* The CSR pattern of the dofs. */
-void unroll_pattern(const Form *form, const Pattern *pattern, int32_t *starts, int32_t *columns) {
+/* The CSR pattern of the dofs, for those `values` that are not zero, which it moves together. */
+void unroll_pattern(const Form *form, const Pattern *pattern, int32_t *starts, int32_t *columns,
+                    double *values) {
     int width = form->columns.width;
     int32_t count = 0;
+    const double *next = values;
     for (int32_t i = 0; i < pattern->row_nodes; i++)
         for (int c = 0, first = 0, end; c < form->rows.width; c++, first = end) {
             end = end_of_row(pattern, first, c, width);
             *starts++ = count;
             for (int64_t k = pattern->starts[i]; k < pattern->starts[i + 1]; k++)
-                for (int p = first; p < end; p++)
-                    columns[count++] = (pattern->columns[k] - c) * width + pattern->pairs[p];
+                for (int p = first; p < end; p++) {
+                    double value = values[count] = *next++;
+                    columns[count] = (pattern->columns[k] - c) * width + pattern->pairs[p];
+                    count += value != 0;
+                }
         }
     *starts = count;
 }

@@ -2,10 +2,6 @@
    W = B inv(A). Forward: x2 -= W x1, x1 = inv(A) x1. Backward: x1 -= W' x2. */
 #include "internal.h"
 
-#ifndef WORTH_THREADS
-#define WORTH_THREADS (4 << 20) /* bytes of factors */
-#endif
-
 /* The vectors of a call, and a thread's own room. */
 typedef struct {
     const Factors *factors;

@@ -7,8 +7,8 @@ import numpy as np
 from fetiocp.errors import ConvergenceError
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, differ, reciprocal
 from fetiocp.linalg.exchange import starts
-from fetiocp.linalg.gmres import gmres
-from fetiocp.linalg.krylov import KrylovError, Monitor
+from fetiocp.linalg.gmres import right_gmres
+from fetiocp.linalg.krylov import Iteration, KrylovError, Monitor
 from fetiocp.linalg.multigrid.channels import Channels, Variable
 from fetiocp.linalg.multigrid.cycle import Cycle
 from fetiocp.linalg.multigrid.lumping import LumpedControls
@@ -66,17 +66,12 @@ class MultigridSolver:
     ) -> Fields:
         """Reduce the equilibrated residual by `rtol`."""
         limit = max_iterations if self._patient else min(max_iterations, _PATIENCE)
+        iteration = Iteration(self._matrix.comm, rtol, limit, monitor)
+        round_off = _ROUND_OFF if rtol < 1e-9 else 0.0  # only so tight a tolerance can meet it
         try:
-            solution = gmres(
-                self._matrix.comm,
-                self._product,
-                self._precondition,
-                self._scale * self._joined(rhs),
-                rtol=rtol,
-                max_iterations=limit,
-                restart=_RESTART,
-                round_off=_ROUND_OFF if rtol < 1e-9 else 0.0,
-                monitor=monitor,
+            load = self._scale * self._joined(rhs)
+            solution = right_gmres(
+                iteration, self._product, self._precondition, load, _RESTART, round_off
             )
         except KrylovError as error:
             if self._stale:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
-from fetiocp.linalg.gmres import gmres
+from fetiocp.linalg.gmres import right_gmres
 from fetiocp.linalg.halo import Halo
-from fetiocp.linalg.krylov import KrylovError, Monitor
+from fetiocp.linalg.krylov import Iteration, KrylovError, Monitor
 from fetiocp.linalg.multigrid.channels import Variable
 from fetiocp.linalg.multigrid.coarsening import Part
 from fetiocp.linalg.multigrid.stencil import Layer, Stencil
@@ -69,16 +69,10 @@ class SpaceTimeSolver:
         for i in _PAIR:
             load[:, i] = (rhs[i] - self._matrix.row(i, own)).reshape(-1, self._steps)
         load *= self._weights * self._units[:, None]
+        iteration = Iteration(self._matrix.comm, rtol, max_iterations, monitor)
         try:
-            solution = gmres(
-                self._matrix.comm,
-                self._product,
-                self._precondition,
-                load.ravel(),
-                rtol=rtol,
-                max_iterations=max_iterations,
-                restart=self._restart,
-                monitor=monitor,
+            solution = right_gmres(
+                iteration, self._product, self._precondition, load.ravel(), self._restart
             )
         except KrylovError as error:
             raise KrylovError(str(error), self._recovered(error.result, own)) from None
