@@ -265,9 +265,8 @@ class _Pattern:
 
     def filled(self, form: Any, values: Array) -> sp.csr_array:
         starts, columns = np.empty(self._shape[0] + 1, np.int32), np.empty(len(values), np.int32)
-        kernels.load().lib.unroll_pattern(
-            form, self.struct, *map(pointer, (starts, columns, values))
-        )
+        arrays = pointer(starts), pointer(columns), pointer(values)
+        kernels.load().lib.unroll_pattern(form, self.struct, *arrays)
         for array in (values, columns):
             array.resize(starts[-1], refcheck=False)
         matrix = sp.csr_array((values, columns, starts), self._shape)

@@ -15,21 +15,28 @@ _SIZE = 4000  # copies of coarse unknowns in a cluster, at most
 _FEWEST = 8  # subdomains in one
 
 
+def clustered(interface: Interface, divided: bool) -> "Clusters | None":
+    """None unless they are at most half as many as the subdomains. Collective.
+
+    No cluster spans two ranks. Unless they are `divided`, all of a rank's subdomains form one.
+    """
+    labels = _labels(interface) if divided else np.zeros_like(interface.coarse_sizes)
+    bounds = offsets(interface.comm, int(labels.max(initial=-1)) + 1)
+    are_fewer = 2 * bounds[-1] <= interface.comm.allreduce(len(labels))
+    return Clusters(interface, labels, bounds) if are_fewer else None
+
+
 class Clusters:
     """Each primal dof is a node, with the coarse number of its first unknown. Collective.
 
     Attributes:
         fields: Those of each group.
-        are_fewer: Whether they are at most half as many as the subdomains. None spans two ranks.
     """
 
-    def __init__(self, interface: Interface, divided: bool) -> None:
-        """Unless they are `divided`, all of a rank's subdomains form one cluster."""
+    def __init__(self, interface: Interface, labels: Indices, bounds: Indices) -> None:
+        """`labels` count from zero on each rank, and `bounds` number the ranks' clusters."""
         self.comm, self._sizes = (comm := interface.comm), interface.coarse_sizes
-        self.fields = [group.fields for group in interface.groups]
-        self._labels = labels = _labels(interface) if divided else np.zeros_like(self._sizes)
-        bounds = offsets(comm, int(labels.max(initial=-1)) + 1)
-        self.are_fewer = 2 * bounds[-1] <= comm.allreduce(len(labels))
+        self.fields, self._labels = [group.fields for group in interface.groups], labels
         names = np.arange(bounds[comm.rank], bounds[comm.rank + 1])
         self._nodes: dict[int, TornNodes] = {}
         self._entries: list[tuple[Indices, Indices]] = []  # of each group: in `primal`, and torn

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from fetiocp.errors import SingularError
 from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks
-from fetiocp.linalg.fetidp.clusters import Clusters
+from fetiocp.linalg.fetidp.clusters import Clusters, clustered
 from fetiocp.linalg.fetidp.interface import Interface
 from fetiocp.linalg.fetidp.partial import PartialSystem
 from fetiocp.linalg.fetidp.solver import FetiDpSolver
@@ -34,7 +34,7 @@ class CoarseSolver:
         # As a single cluster it needs half of MUMPS's memory and time.
         if self._may_tear and (is_large or (single and interface.comm.size == 1)):
             try:
-                if (clusters := Clusters(interface, is_large)).are_fewer:
+                if clusters := clustered(interface, is_large):
                     self._torn = _ThirdLevel(clusters, packed, single)
                     self.negative = self._torn.solver.negative
                     return

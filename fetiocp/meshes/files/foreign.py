@@ -10,10 +10,14 @@ _BY_MESHIO = 'Give read_mesh `meshio.read(file, "{}")`.'
 _SURFACE = "For a mesh of the surface itself, give read_mesh `pyvista.read(file)`."
 _EXPORT = "Export it for Abaqus or Nastran, or as MSH, VTK, MED, Exodus or Medit."
 _UNPACK = "Unpack it first. Only gzip is read as it is."
-_BY_START = [
-    (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the mesh with `git lfs pull`."),
+_LOOK_ALIKES = [  # which may hold what a format that is read would be told by
     (rb"(?i)<!doctype html|<html", "a web page", "Download the raw file, and not its page."),
     (rb"PK\x03\x04|BZh\d|\xfd7zXZ|7z\xbc\xaf|(?s:.{257})ustar", "an archive", _UNPACK),
+    (rb"(?i)(\$.*+\s+)*\*KEYWORD", "an LS-DYNA keyword file", _EXPORT),
+]
+_BY_START = [
+    *_LOOK_ALIKES,
+    (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the mesh with `git lfs pull`."),
     (rb"-1\s+\d{1,4}\s*\n", "an I-deas universal file", _BY_GMSH),
     (rb"CONTROL INFO", "a Gambit neutral file", _EXPORT),
     (rb"(%.*+\s+)*NDIME\s*=", "an SU2 mesh", _BY_MESHIO.format("su2")),
@@ -22,7 +26,6 @@ _BY_START = [
     (rb"OFF\s", "an OFF surface", _BY_MESHIO.format("off")),
     (rb"ply\s", "a PLY surface", _SURFACE),
     (rb"solid\b", "an STL surface", _SURFACE),
-    (rb"(?i)(\$.*+\s+)*\*KEYWORD", "an LS-DYNA keyword file", _EXPORT),
     (rb"(?s).{0,2000}FoamFile", "a part of an OpenFOAM case", _EXPORT),
     (rb"MFEM (NC )?mesh", "an MFEM mesh", _EXPORT),
     (rb"\d+ +\d+ +\d+ *\r?\n\S+ +\S+ +\d+ *\r?\n", "a FreeFem mesh", _EXPORT),
@@ -38,6 +41,10 @@ _BY_SUFFIX = {
     ".cdb": ("an Ansys archive", _EXPORT),
     ".mphtxt": ("a COMSOL mesh", _EXPORT),
 }
+
+
+def is_look_alike(start: bytes) -> bool:
+    return any(re.match(pattern, start) for pattern, *_ in _LOOK_ALIKES)
 
 
 def refusal(path: Path, start: bytes) -> InputError:

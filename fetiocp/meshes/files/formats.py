@@ -9,7 +9,7 @@ from fetiocp.meshes.files import by_gmsh, by_meshio, by_vtk
 from fetiocp.meshes.files.abaqus import parse_abaqus
 from fetiocp.meshes.files.contents import Contents, damaged
 from fetiocp.meshes.files.dolfin_xml import parse_dolfin_xml
-from fetiocp.meshes.files.foreign import refusal, suffix_of
+from fetiocp.meshes.files.foreign import is_look_alike, refusal, suffix_of
 from fetiocp.meshes.files.geo_marks import SCRIPTS
 from fetiocp.meshes.files.medit import parse_medit
 from fetiocp.meshes.files.msh import parse_msh
@@ -22,7 +22,6 @@ _SIGNS = {  # in the order in which they are looked for
     "hdf5": rb"\A\x89HDF",
     "exodus": rb"\ACDF[\x01\x02\x05]",
     "binary medit": rb"\A(\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04])",
-    "foreign": rb"(?i)\A(<!doctype html|<html|(\$.*+\s+)*\*KEYWORD|PK\x03\x04|(?s:.{257})ustar)",
     "xml vtk": rb"(?s)\A(?=<).{0,4096}?<VTKFile",
     "dolfin": rb"(?s)\A(?=<).{0,4096}?<dolfin\b",
     "xdmf": rb"\A<",
@@ -71,7 +70,8 @@ def _format(path: Path, data: bytes) -> str:
         raise InputError("It is empty. Copy or export it again.")
     if path.suffix.lower() in SCRIPTS and not start.startswith(b"<"):
         return "script"
-    lines = start.replace(b"\r", b"\n")
+    if is_look_alike(lines := start.replace(b"\r", b"\n")):
+        raise refusal(path, lines)
     kind = next((kind for kind, sign in _SIGNS.items() if re.search(sign, lines)), "foreign")
     if kind == "hdf5":
         kind = _within_hdf5(data)

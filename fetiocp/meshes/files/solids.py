@@ -62,7 +62,12 @@ def cut_like_faces(block: Block) -> Block:
 
 def _from_lowest(faces: Indices) -> Indices:
     """Quadrilaterals, mirrored so that the lowest vertex is first and the opposite one last."""
-    return np.take_along_axis(faces, faces.argmin(axis=1)[:, None] ^ np.arange(4), axis=1)
+    return np.take_along_axis(faces, _mirroring(faces), axis=1)
+
+
+def _mirroring(faces: Indices) -> Indices:
+    """The order of their vertices that does so."""
+    return faces.argmin(axis=1)[:, None] ^ np.arange(4)
 
 
 def _cones(cell: str, nodes: Indices) -> Indices:
@@ -70,7 +75,7 @@ def _cones(cell: str, nodes: Indices) -> Indices:
     apex, triangles, kept = nodes[:, : VERTICES[cell]].argmin(axis=1), [], []
     for face in map(np.array, corners(cell)[2]):
         if len(face) == 4:
-            turned = face[nodes[:, face].argmin(axis=1)[:, None] ^ np.arange(4)]
+            turned = face[_mirroring(nodes[:, face])]
             parts = [turned[:, [0, 1, 3]], turned[:, [0, 2, 3]]]
         else:
             parts = [np.tile(face, (len(nodes), 1))]
