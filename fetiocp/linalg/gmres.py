@@ -5,12 +5,13 @@ Our preconditioners leave about ten iterations, so that would double the memory.
 """
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from fetiocp.linalg import kernels
 from fetiocp.linalg.cg import Operator
+from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.krylov import Iteration
 from fetiocp.parallel import Array, norm, total
 
@@ -89,7 +90,7 @@ class _Arnoldi:
     def __init__(self, iteration: Iteration, residual: Array, passes: int = 1) -> None:
         self._iteration, self._passes = iteration, passes
         self.newest = np.divide(residual, iteration.size, out=residual)
-        self._basis = [_viewed(residual)]
+        self._basis = [residual]
         self._columns: list[Array] = []  # of the triangle to which Hessenberg's matrix is rotated
         self._rotations: list[tuple[float, float]] = []
         self._load = [iteration.size]
@@ -100,11 +101,11 @@ class _Arnoldi:
 
     def extend(self, image: Array) -> None:
         """By the operator's `image` of the `newest` vector, which it keeps."""
-        iteration, vector, column = self._iteration, _viewed(image), np.zeros(len(self._basis))
+        iteration, column = self._iteration, np.zeros(len(self._basis))
         for _ in range(self._passes):
-            parts = np.array(vector.mDot(self._basis))
+            parts = _dots(self._basis, image)
             iteration.comm.Allreduce(MPI.IN_PLACE, parts)
-            vector.maxpy(-parts, self._basis)
+            _add_multiples(self._basis, -parts, image)
             column += parts
         rest = norm(iteration.comm, image)
         if not np.isfinite(rest + column.sum()):
@@ -120,24 +121,30 @@ class _Arnoldi:
         self._rotations.append((c, s))
         self._columns.append(column)
         self.newest = np.divide(image, rest or 1.0, out=image)
-        self._basis.append(vector)
+        self._basis.append(image)
         iteration.advance(float(abs(self._load[-1])))
 
     def combined(self, instead: list[Array] | None = None) -> Array:
         """The best sum of the basis, or that of other vectors `instead`. It frees the basis."""
         count, result = self.dimension, self.newest
-        vectors = self._basis if instead is None else list(map(_viewed, instead))
         triangle = np.zeros((count, count))
         for k, column in enumerate(self._columns):
             triangle[: k + 1, k] = column
         result[:] = 0
         if count:
             weights = solve_triangular(triangle, self._load[:count], check_finite=False)
-            _viewed(result).maxpy(weights, vectors[:count])
+            _add_multiples((instead or self._basis)[:count], weights, result)
         del self._basis, self.newest
         return result
 
 
-def _viewed(array: Array) -> PETSc.Vec:
-    """This rank's part alone, for PETSc's products with many vectors at once."""
-    return PETSc.Vec().createWithArray(array, comm=MPI.COMM_SELF)
+def _dots(vectors: list[Array], x: Array) -> Array:
+    """This rank's part of each vector's product with x."""
+    held, sums = list(map(pointer, vectors)), np.zeros(len(vectors))
+    kernels.load().lib.add_dots(len(held), held, len(x), pointer(x), pointer(sums))
+    return sums
+
+
+def _add_multiples(vectors: list[Array], weights: Array, x: Array) -> None:
+    held = list(map(pointer, vectors))
+    kernels.load().lib.add_multiples(len(held), held, len(x), pointer(weights), pointer(x))

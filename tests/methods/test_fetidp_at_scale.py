@@ -74,9 +74,9 @@ def test_single_precision_reaches_the_tolerance(single, alpha, contrast):
 def test_double_precision_takes_over_where_refinement_stalls(monkeypatch, single):
     solution = solver.DualSystem.solution
 
-    def poor(dual, multiplier):
+    def poor(dual, multiplier, is_last):
         part = 0.9 if dual.system.is_single else 1.0
-        return {i: part * x for i, x in solution(dual, multiplier).items()}
+        return {i: part * x for i, x in solution(dual, multiplier, is_last).items()}
 
     monkeypatch.setattr(solver.DualSystem, "solution", poor)
     checked(volume_control(unit_domain(2, 24)), oc.FETIDP((3, 3)))

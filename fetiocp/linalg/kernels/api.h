@@ -201,3 +201,7 @@ int relax_lines(const TimeTerms *K, int32_t rows, int32_t backward, const float 
                 const double *b, double *x);
 int galerkin_lines(const Sparse *R, const Sparse *K, const Sparse *P, const Sparse *pattern,
                    int32_t steps, double *values);
+
+void add_dots(int32_t count, double *const *vectors, int64_t size, const double *x, double *sums);
+void add_multiples(int32_t count, double *const *vectors, int64_t size, const double *weights,
+                   double *x);
