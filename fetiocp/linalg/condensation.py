@@ -7,8 +7,10 @@ import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import ADJOINT, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.exchange import starts
-from fetiocp.linalg.sparse import magnitudes_times
+from fetiocp.linalg.sparse import magnitudes_times, rows_scaled
 from fetiocp.parallel import Array, Mask, anywhere
+
+_FEW = 0.3  # the part of a block's rows, up to which it pays to keep the others
 
 
 def block_inverse(matrix: sp.csr_array, keep: Mask) -> sp.csr_array | None:
@@ -60,7 +62,23 @@ class Update:
         return -magnitudes_times(self.B.T, weights, 2)
 
     def tocsr(self) -> sp.csr_array:
-        return self.B.T.tocsr() @ (-self.inverse @ self.B)
+        return _product(self.B, self.inverse, self.B)
+
+
+def _product(left: sp.sparray, inverse: sp.csr_array, right: sp.sparray) -> sp.csr_array:
+    return left.T.tocsr() @ (-inverse @ right)
+
+
+def _renewed(
+    old: sp.csr_array, left: sp.csr_array, inverse: sp.csr_array, right: sp.sparray, changed: Mask
+) -> sp.csr_array:
+    """The `_product` once some rows of `inverse` have `changed`, from the rows that they touch."""
+    touched = magnitudes_times(left.T, changed.astype(float)) > 0
+    if touched.sum() > _FEW * len(touched):
+        return _product(left, inverse, right)
+    near = magnitudes_times(left, touched.astype(float)) > 0
+    new = _product(left[near], inverse[near], right)
+    return rows_scaled(old, ~touched) + rows_scaled(new, touched)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +112,9 @@ class Condensation:
         for k in cellwise:
             blocks = {key: block for key, block in matrix.blocks.items() if k in key}
             source, step = BlockMatrix(blocks, matrix.scatters), earlier and earlier._steps.get(k)
-            known = step and source.same_as(step.source) and np.array_equal(free[k], step.free)
-            if anywhere(matrix.comm, not known):
-                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1])
+            step = step if step and source.same_as(step.source) else None
+            if anywhere(matrix.comm, not (step and np.array_equal(free[k], step.free))):
+                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1], step)
             if step:
                 del self.free[k]
                 self._steps[k] = step
@@ -104,8 +122,9 @@ class Condensation:
         self.matrix = matrix
 
     def _eliminated(
-        self, k: int, source: BlockMatrix, free: Mask, lean: bool
+        self, k: int, source: BlockMatrix, free: Mask, lean: bool, earlier: _Elimination | None
     ) -> _Elimination | None:
+        """An `earlier` one is of the same blocks, with other unknowns."""
         scatter, block = source.scatters[k], source.local(k, k)
         if block is None:
             return None
@@ -117,15 +136,16 @@ class Condensation:
         if anywhere(source.comm, inverse is None) or inverse is None:
             return None
         coupled = {i: b for i in self.free if i != k and (b := source.local(k, i)) is not None}
-        updates = {
-            (i, j): coupled[i].T.tocsr() @ (-inverse @ coupled[j])
-            for i in coupled
-            for j in coupled
-            if i > j
-        }
-        for i, coupling in coupled.items():
-            update = Update(coupling, inverse)
-            updates[i, i] = update if lean and i == ADJOINT else update.tocsr()
+        updates: dict[tuple[int, int], sp.csr_array] = {}
+        for i, j in ((i, j) for i in coupled for j in coupled if i >= j):
+            if lean and i == j == ADJOINT:
+                updates[i, j] = Update(coupled[i], inverse)
+            elif earlier and (i, j) in earlier.updates:
+                changed = np.diff((inverse != earlier.own.blocks[k, k]).indptr) > 0
+                factors = coupled[i].tocsr(), inverse, coupled[j]
+                updates[i, j] = _renewed(earlier.updates[i, j], *factors, changed)
+            else:
+                updates[i, j] = _product(coupled[i], inverse, coupled[j])
         own = BlockMatrix(source.blocks | {(k, k): inverse}, source.scatters)
         return _Elimination(source, free, own, updates)
 

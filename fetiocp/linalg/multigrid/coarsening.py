@@ -11,7 +11,7 @@ from fetiocp.linalg.exchange import starts
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.multigrid.stencil import Stencil
-from fetiocp.linalg.sparse import Sparse
+from fetiocp.linalg.sparse import Sparse, magnitudes_times
 from fetiocp.parallel import Array, Indices, Mask, norm, offsets, total
 
 _STRONG = 0.2  # an edge's least weight, relative to the heaviest of its node
@@ -143,9 +143,11 @@ def _restricted(whole: Halo, matrix: sp.csr_array, dofs: Indices) -> tuple[Halo,
 
 
 def _components_are_apart(halo: Halo, operator: sp.csr_array, width: int) -> bool:
-    component, sizes = (halo.numbers() % width).astype(np.int8), abs(operator.data)
-    across = np.repeat(component, np.diff(operator.indptr)) != component[operator.indices]
-    return total(halo.comm, sizes @ across) < _UNCOUPLED * total(halo.comm, sizes)
+    component, across, sizes = halo.numbers() % width, 0.0, 0.0
+    for k in range(width):
+        sums = magnitudes_times(operator, (component == k).astype(float))
+        across, sizes = across + sums[component != k].sum(), sizes + sums.sum()
+    return total(halo.comm, across) < _UNCOUPLED * total(halo.comm, sizes)
 
 
 def _aggregates(operator: sp.csr_array, diagonal: Array, width: int) -> tuple[Indices, int]:
