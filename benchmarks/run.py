@@ -195,6 +195,8 @@ def scripts(*lines):
 
 
 def small():
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # pip has compiled DOLFINx, but not a checkout
+
     def seconds(*arguments):
         start = time.perf_counter()
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True)

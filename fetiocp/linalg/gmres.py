@@ -7,7 +7,6 @@ Our preconditioners leave about ten iterations, so that would double the memory.
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from fetiocp.linalg import kernels
 from fetiocp.linalg.cg import Operator
@@ -132,7 +131,7 @@ class _Arnoldi:
             triangle[: k + 1, k] = column
         result[:] = 0
         if count:
-            weights = solve_triangular(triangle, self._load[:count], check_finite=False)
+            weights = np.linalg.solve(triangle, self._load[:count])
             _add_multiples((instead or self._basis)[:count], weights, result)
         del self._basis, self.newest
         return result

@@ -10,7 +10,7 @@ import numpy as np
 from fetiocp.errors import ConvergenceError
 from fetiocp.linalg.callbacks import Callbacks
 from fetiocp.linalg.cg import Operator
-from fetiocp.parallel import Array
+from fetiocp.parallel import Array, anywhere
 
 type Monitor = Callable[[float], None]
 """Gets the relative residual of each iteration."""
@@ -78,5 +78,5 @@ class Iteration:
             f"{method} {why if np.isfinite(self.size) else 'met a value that is not finite'} at "
             f"iteration {self.count}, with the residual at {self.size / self.first:.1e} of its "
             f"start where {self.rtol:.1e} was asked.",
-            solution,
+            np.zeros(len(solution)) if anywhere(self.comm, ~np.isfinite(solution)) else solution,
         )

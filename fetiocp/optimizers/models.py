@@ -15,6 +15,7 @@ from fetiocp.optimizers.kkt import KKT
 from fetiocp.parallel import Array, Mask, anywhere, largest, norm
 
 _SKETCH = 1e-3
+_DIVERGED = 1e50  # a growth of the residual that no barrier explains
 _KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
 
 
@@ -206,7 +207,7 @@ class KKTModel(Model[FullSpace]):
         self._advance(packing.split(np.where(task.free, 0.0, task.held - self.step)))
         rhs = self._residuals | packing.split(self.slope + self.added_slope(task))
         rhs, before = {i: -rhs[i] * masks[i] for i in rhs}, kkt.iterations
-        needed = self._reduction_for(rhs) if kkt.inexact and not task.barrier else self._rtol
+        needed = self._reduction_for(rhs, task) if kkt.inexact else self._rtol
         try:
             solution = kkt.solve(rhs, max(needed, loosest))
         except KrylovError as error:
@@ -217,10 +218,15 @@ class KKTModel(Model[FullSpace]):
         self._advance(solution)
         return needed >= loosest
 
-    def _reduction_for(self, rhs: Fields) -> float:
+    def _reduction_for(self, rhs: Fields, task: Task) -> float:
         """What brings a right-hand side down to `rtol` times the first one."""
         scales = self.objective.scales()
         size = float(np.hypot.reduce([norm(self.comm, scales[i] * rhs[i]) for i in scales]))
+        if self._first and not size < _DIVERGED * self._first:
+            self._advance({i: -change for i, change in self.change.items()})
+            raise KrylovError("The linear solver is so inexact here that its steps diverge.")
+        if task.barrier:
+            return self._rtol
         self._first = self._first or size
         return min(self._rtol * max(self._first / size, 1.0), 0.1) if size else self._rtol
 

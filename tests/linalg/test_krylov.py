@@ -95,5 +95,6 @@ def test_a_zero_load_and_an_exact_preconditioner(method):
 )
 @METHODS
 def test_a_failure_is_named(method, entry, load, words):
-    with pytest.raises(KrylovError, match=words), np.errstate(invalid="ignore"):
-        solve(entry * np.eye(SIZE), np.eye(SIZE), np.full(SIZE, load), method)
+    with pytest.raises(KrylovError, match=words) as caught, np.errstate(invalid="ignore"):
+        solve(entry * np.eye(SIZE), (entry or 1) * np.eye(SIZE), np.full(SIZE, load), method)
+    assert np.isfinite(caught.value.result).all()

@@ -205,3 +205,17 @@ def test_gauss_newton_steps_do_not_pass_a_saddle_off_as_a_minimum(method):
     bcs = [domain.dirichlet(y.function_space, 0.0)]
     result = oc.solve(oc.Problem(F, J, state=y, control=[u, w], bcs=bcs), method)
     assert abs(result.control[1].x.array).max() > 1
+
+
+def test_a_solver_whose_steps_diverge_is_blamed_and_not_the_user(monkeypatch):
+    solve, expected = solver.MultigridSolver.solve, oc.solve(everyday.bounded(2, 8), oc.Direct())
+
+    def amplifying(*arguments, **options):
+        return {i: 1e60 * x for i, x in solve(*arguments, **options).items()}
+
+    monkeypatch.setattr(solver.MultigridSolver, "solve", amplifying)
+    problem = everyday.bounded(2, 8)
+    with pytest.raises(oc.ConvergenceError, match="steps diverge") as caught:
+        oc.solve(problem, oc.Multigrid())
+    assert not caught.value.result.control.x.array.any()
+    assert oc.solve(problem, oc.Direct()).cost == pytest.approx(expected.cost, rel=1e-9)
