@@ -71,7 +71,8 @@ def largest(comm: MPI.Comm, values: object, initial: float = 0.0) -> float:
     local = np.max(np.asarray(values, dtype=float), initial=initial)
     if comm.size == 1:
         return float(local)
-    return float(np.max(comm.allgather(local)))  # unlike MPI.MAX, this keeps a NaN
+    comm.Allgather(np.array([local]), each := np.empty(comm.size))
+    return float(each.max())  # unlike MPI.MAX, this keeps a NaN
 
 
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:

@@ -1,5 +1,7 @@
 """A rank's own dofs followed by ghosts, which are copies of other ranks' dofs."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -104,7 +106,7 @@ class Halo:
         return sp.csr_array((values, (rows, columns)), (height, entries.shape[1]))
 
     def _scatter(self, x: Array) -> Scatter:
-        width = int(np.prod(x.shape[1:]))
+        width = math.prod(x.shape[1:])
         if width not in self._scatters:
             numbers = unrolled(self._ghosts, width)
             self._scatters[width] = Scatter.to_numbers(self.comm, self.bounds * width, numbers)
