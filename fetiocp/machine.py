@@ -19,7 +19,7 @@ _QUOTAS = (
 )
 
 THREADS = ContextVar("threads", default=1)
-"""On how many the kernels may assemble. Unlike `threads_of_a_rank`, asking is not collective."""
+"""On how many the kernels may run. Unlike `threads_of_a_rank`, asking is not collective."""
 
 
 def memory_of_a_rank(comm: MPI.Comm) -> float:
@@ -54,9 +54,9 @@ def threads_of_a_rank(comm: MPI.Comm) -> int:
 
 
 @contextlib.contextmanager
-def on_all_threads(comm: MPI.Comm) -> Iterator[None]:
-    """Within the block, `THREADS` are those of this rank. Collective."""
-    token = THREADS.set(threads_of_a_rank(comm))
+def on_threads(count: int) -> Iterator[None]:
+    """Set `THREADS` within the block."""
+    token = THREADS.set(count)
     try:
         yield
     finally:

@@ -106,7 +106,7 @@ class Kernel:
         loop = self.attach(self.spaces, substitutes) if substitutes else self.loop
         if self._mesh.comm.size > 1:
             return summed_vector(loop, self._ghosted)
-        loop.add_vector(values := np.zeros(copies_in(self.spaces[0])))
+        loop.add_vector(values := np.zeros(copies_in(self.spaces[0])))  # no second vector is kept
         return values
 
     @functools.cached_property

@@ -74,8 +74,9 @@ class BlockMatrix:
         """The assembled diagonal of a square block."""
         if (i, j) not in self._diagonals:
             block, scatter = self.local(i, j), self.scatters[i]
-            absent = np.zeros(scatter.owned)  # untouched pages cost nothing
-            self._diagonals[i, j] = absent if block is None else scatter.summed(block.diagonal())
+            self._diagonals[i, j] = (
+                np.zeros(scatter.owned) if block is None else scatter.summed(block.diagonal())
+            )
         return self._diagonals[i, j]
 
     def same_as(self, other: "BlockMatrix | None", ignored: tuple[int, int] | None = None) -> bool:

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fetiocp.errors import ConvergenceError
-from fetiocp.linalg.callbacks import Callbacks
 from fetiocp.linalg.cg import Operator
+from fetiocp.linalg.interrupts import HeldInterrupts, shared_error
 from fetiocp.parallel import Array, anywhere
 
 type Monitor = Callable[[float], None]
@@ -23,7 +23,10 @@ class KrylovError(ConvergenceError):
 class Iteration:
     """One solve from zero, as the block in which its method runs. Collective.
 
-    What a `guarded` operator or the monitor raises comes out of the block as itself, on all ranks.
+    The other ranks would wait for ever for one that an exception takes out of the method's loop.
+    So what a `guarded` operator or the monitor raises is held while the method stops in good order,
+    and the block then raises it on all ranks. An operator that communicates must still raise on
+    all ranks, or after its last message.
 
     Attributes:
         first, size: The norm of the residual at the start, and now.
@@ -39,18 +42,40 @@ class Iteration:
         atol: float = 0.0,
     ) -> None:
         self.comm, self.rtol, self.limit, self.goal = comm, rtol, limit, atol
-        self.count, self.has_broken_down, self._callbacks = 0, False, Callbacks(comm)
-        self._monitor = monitor and self._callbacks.guarded(monitor, instead=lambda _: None)
+        self.count, self.has_broken_down, self._monitor = 0, False, monitor
+        self._error: BaseException | None = None
 
     def __enter__(self) -> Self:
-        self._callbacks.__enter__()
+        self._interrupts = HeldInterrupts()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._callbacks.__exit__()
+        self._interrupts.release()
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+        self._interrupts.deliver()
 
     def guarded(self, operator: Operator) -> Operator:
-        return self._callbacks.guarded(operator, instead=lambda x: np.full(len(x), np.nan))
+        """For calls within the block. After an exception it gives NaN, which stops the method."""
+
+        def call(x: Array) -> Array:
+            image = self._attempt(operator, x)
+            return np.full(len(x), np.nan) if image is None else image
+
+        return call
+
+    def _attempt[X, Y](self, function: Callable[[X], Y], argument: X) -> Y | None:
+        """None from the first exception on any rank on."""
+        if self._error is not None:
+            return None
+        try:
+            value = function(argument)
+            self._interrupts.deliver()
+        except BaseException as error:
+            self._error = error
+        self._error = shared_error(self.comm, self._error)
+        return value if self._error is None else None
 
     def begin(self, size: float) -> None:
         self.first = self.size = size
@@ -62,7 +87,7 @@ class Iteration:
         if np.isfinite(size):
             self.count += 1
             if self._monitor:
-                self._monitor(size / self.first)
+                self._attempt(self._monitor, size / self.first)
 
     @property
     def goes_on(self) -> bool:

@@ -17,7 +17,7 @@ from fetiocp.assembly.system import System
 from fetiocp.errors import ConvergenceError, InputError
 from fetiocp.linalg.blocks import CONTROL
 from fetiocp.linalg.exchange import lasting
-from fetiocp.machine import on_all_threads
+from fetiocp.machine import on_threads, threads_of_a_rank
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
 from fetiocp.methods.default import in_turn, is_too_large_to_factorize
@@ -155,7 +155,7 @@ def guarded(comm: MPI.Comm, record: Record) -> Iterator[None]:
         with (
             record.stopwatch.running(),
             threadpool_limits(1, "blas"),
-            on_all_threads(comm),
+            on_threads(threads_of_a_rank(comm)),
             np.errstate(over="ignore", invalid="ignore"),
         ):
             yield

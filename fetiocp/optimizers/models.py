@@ -207,7 +207,7 @@ class KKTModel(Model[FullSpace]):
         self._advance(packing.split(np.where(task.free, 0.0, task.held - self.step)))
         rhs = self._residuals | packing.split(self.slope + self.added_slope(task))
         rhs, before = {i: -rhs[i] * masks[i] for i in rhs}, kkt.iterations
-        needed = self._reduction_for(rhs, task) if kkt.inexact else self._rtol
+        needed = self._reduction_for(self._checked_size(rhs), task) if kkt.inexact else self._rtol
         try:
             solution = kkt.solve(rhs, max(needed, loosest))
         except KrylovError as error:
@@ -218,13 +218,17 @@ class KKTModel(Model[FullSpace]):
         self._advance(solution)
         return needed >= loosest
 
-    def _reduction_for(self, rhs: Fields, task: Task) -> float:
-        """What brings a right-hand side down to `rtol` times the first one."""
+    def _checked_size(self, rhs: Fields) -> float:
+        """Its scaled norm. If the steps have diverged, it goes back to the start and raises."""
         scales = self.objective.scales()
         size = float(np.hypot.reduce([norm(self.comm, scales[i] * rhs[i]) for i in scales]))
         if self._first and not size < _DIVERGED * self._first:
             self._advance({i: -change for i, change in self.change.items()})
             raise KrylovError("The linear solver is so inexact here that its steps diverge.")
+        return size
+
+    def _reduction_for(self, size: float, task: Task) -> float:
+        """What brings a right-hand side of this size down to `rtol` times the first one."""
         if task.barrier:
             return self._rtol
         self._first = self._first or size

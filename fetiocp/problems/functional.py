@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import differ
 from fetiocp.linalg.exchange import lasting
+from fetiocp.machine import on_threads, threads_of_a_rank
 from fetiocp.objectives.objective import Objective
 from fetiocp.parallel import Array, anywhere, dot
 from fetiocp.problems.formulation import Formulation
@@ -28,6 +29,7 @@ class ReducedFunctional:
     def __init__(self, problem: Formulation) -> None:
         self._problem, self._objectives, self._data = problem, problem.objectives(), problem.watch()
         self._data.changed()
+        self._threads = threads_of_a_rank(problem.comm)
         self._cost: float | None = None
         self._gradient: Array | None = None
         self._begin()
@@ -40,7 +42,8 @@ class ReducedFunctional:
         self._resume()
         if self._cost is None or anywhere(self.comm, x != self._x):
             self._cost = self._gradient = None
-            self._cost = self._objective.move(x) + self._objective.nonsmooth.cost(x)
+            with on_threads(self._threads):
+                self._cost = self._objective.move(x) + self._objective.nonsmooth.cost(x)
             self._x, self._point = x, self._problem.snapshot()
         return self._cost
 
@@ -50,7 +53,8 @@ class ReducedFunctional:
         """The partial derivatives in the unknowns."""
         self.value(x)
         if self._gradient is None:
-            self._gradient = self._objective.gradient()
+            with on_threads(self._threads):
+                self._gradient = self._objective.gradient()
             self._point = self._problem.snapshot()
         return self._gradient + self._objective.nonsmooth.price * np.sign(self._x)
 
@@ -62,7 +66,8 @@ class ReducedFunctional:
     def hessian(self, x: Array | None, direction: Array) -> Array:
         """The derivative of `derivative` at x in a direction."""
         self.derivative(x)
-        return self._objective.hessian(self._checked(direction))
+        with on_threads(self._threads):
+            return self._objective.hessian(self._checked(direction))
 
     def riesz(self, derivative: Array) -> Array:
         """Turn partial derivatives, such as those from `hessian`, into a control."""
@@ -76,7 +81,8 @@ class ReducedFunctional:
 
     def _begin(self) -> None:
         """Take in the data, and forget what was computed from them."""
-        self._objective: Objective = self._objectives()
+        with on_threads(self._threads):
+            self._objective: Objective = self._objectives()
         self._starts, self._point = self._problem.system.starts, self._problem.snapshot()
         self.bounds = (self._objective.nonsmooth.lower, self._objective.nonsmooth.upper)
         self._cost = self._gradient = None

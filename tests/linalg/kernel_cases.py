@@ -5,7 +5,6 @@ import os
 os.environ.pop("LD_PRELOAD", None)  # the compiler that this process starts needs no checking
 
 import fetiocp as oc
-from fetiocp import machine
 
 import everyday
 import numpy as np
@@ -17,6 +16,7 @@ from robustness import stripes
 from fetiocp.linalg import kernels
 from fetiocp.linalg.fetidp import clusters, coarse, partial
 from fetiocp.linalg.sparse import from_blocks
+from fetiocp.methods import solve
 
 
 class Recorder:
@@ -49,7 +49,7 @@ def subdomains():
 def main():
     recorder = Recorder(kernels.load())
     kernels.load = lambda: recorder
-    machine.threads_of_a_rank = partial.threads_of_a_rank = lambda _: 3
+    solve.threads_of_a_rank = lambda _: 3
     subdomains()
     partial._SINGLE_FROM, coarse.THIRD_LEVEL, clusters._SIZE = 0, 200, 100
     subdomains()

@@ -1,7 +1,6 @@
 """What FETI-DP does for large and hard problems, here on small ones, against a direct solve."""
 
 import fetiocp as oc
-from fetiocp import machine
 
 from mpi4py import MPI
 
@@ -14,6 +13,7 @@ from robustness import stripes
 
 from fetiocp.linalg.fetidp import clusters, coarse, partial, solver
 from fetiocp.linalg.fetidp.subdomains import SubdomainFactors
+from fetiocp.methods import solve
 
 pytestmark = pytest.mark.parallel
 
@@ -54,8 +54,7 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch, single, dim, n, 
     domain, found = unit_domain(dim, n, comm=MPI.COMM_SELF), []
     split = oc.decompose(domain, parts)
     for threads in (1, 2, 5):
-        for module in (machine, partial):
-            monkeypatch.setattr(module, "threads_of_a_rank", lambda _, threads=threads: threads)
+        monkeypatch.setattr(solve, "threads_of_a_rank", lambda _, threads=threads: threads)
         result = oc.solve(volume_control(domain, young=graded), oc.FETIDP(split, coarse=kind))
         found.append([result.cost, *result.control.x.array])
     assert np.array_equal(found[0], found[1]) and np.array_equal(found[0], found[2])

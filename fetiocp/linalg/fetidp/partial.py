@@ -17,7 +17,7 @@ from fetiocp.linalg.fetidp.renewal import compared, is_comparable
 from fetiocp.linalg.fetidp.subdomains import Group, Members, SubdomainFactors, TornMatrix
 from fetiocp.linalg.scaling import equilibration
 from fetiocp.linalg.sparse import magnitudes_times
-from fetiocp.machine import threads_of_a_rank
+from fetiocp.machine import THREADS
 from fetiocp.parallel import Array, Mask, anywhere, together, total
 
 _SINGLE_FROM = 2.5e7  # entries of all Schur complements, below which a second solve costs more
@@ -48,9 +48,8 @@ class PartialSystem:
     ) -> None:
         self._nodes, self._coarse, self.averages, self._deluxe = nodes, coarse, averages, deluxe
         self.comm, self.dimension = nodes(STATE).scatter.comm, nodes(STATE).dimension
-        threads = threads_of_a_rank(self.comm)
         with together(self.comm):
-            self._local = SubdomainFactors(threads)
+            self._local = SubdomainFactors(THREADS.get())
         self._further: Array | None = None
         self._is_whole, self.is_single = False, False
 
