@@ -34,7 +34,8 @@ class Assembler:
     def block(self, derivative: Derivative) -> sp.csr_array:
         """This rank's matrix of any second derivative, at the current values. Collective."""
         if derivative not in self._blocks:
-            varies = depends_on(derivative, self._lagrangian.unknowns)
+            moving = [*self._lagrangian.unknowns, *self._lagrangian.constraints.terminals]
+            varies = depends_on(derivative, moving)
             self._blocks[derivative] = Block(derivative, self.layout, varies)
         return self._blocks[derivative].matrix()
 

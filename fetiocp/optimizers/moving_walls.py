@@ -11,10 +11,11 @@ import numpy as np
 from fetiocp.assembly.constraints.penalty import Walls
 from fetiocp.linalg.blocks import Fields
 from fetiocp.objectives.full import FullSpace
-from fetiocp.parallel import Array
+from fetiocp.parallel import Array, anywhere
 
 _STIFFER = 1e3  # than walls along which a line search can move
 _GUESS = 0.1  # the part of those walls' force that is still above the multiplier, as a rule
+_PROBE = 1e-4  # the relative step for the values' slopes, whose errors the walls magnify
 
 
 class MovingWalls:
@@ -25,20 +26,31 @@ class MovingWalls:
         penalty, self._estimate = self._constraints.penalty, self._constraints.estimate
         self._given = penalty if isinstance(penalty, Walls) and penalty.movable else None
 
+    def __bool__(self) -> bool:
+        return self._given is not None
+
     def begin(self) -> None:
         if self._given:
             self._impose(self._given, self._given.multipliers, self._constraints.values)
 
-    def follow(self, new: Fields) -> None:
-        """Before the objective is evaluated at the `new` point."""
+    def follow(self, new: Fields, distance: float) -> None:
+        """Before the objective is evaluated at the `new` point, which is so far, relatively."""
         if self._given is None:
             return
         old, start = self._objective.fields, self._constraints.values
-        middle, end = self._values_at({i: (old[i] + new[i]) / 2 for i in new}), self._values_at(new)
-        foreseen = start + 4 * (middle - start) - (end - start)
+
+        def values_at(t: float) -> Array:
+            point = new if t == 1 else {i: old[i] + t * (new[i] - old[i]) for i in new}
+            self._objective.restore(self._objective.completed(point))
+            return self._constraints.values
+
+        h = _PROBE / max(distance, _PROBE)
+        foreseen = start + (4 * (values_at(h / 2) - start) - (values_at(h) - start)) / h
         forces = self._walls.tangent_at(start)(foreseen).multipliers  # as the step's model had them
         pushes = forces * self._walls(foreseen).multipliers > 0
-        self._impose(self._given, forces * pushes, end)
+        multipliers = forces * pushes
+        needs_guess = anywhere(self._objective.comm, multipliers == 0)
+        self._impose(self._given, multipliers, values_at(1.0) if needs_guess else start)
 
     def undo(self) -> None:
         if self._given:
@@ -49,7 +61,3 @@ class MovingWalls:
         self._walls = replace(given, multipliers=multipliers, weights=_STIFFER * given.weights)
         guesses = _GUESS * replace(given, multipliers=multipliers)(values).multipliers
         self._constraints.impose(self._walls, np.where(multipliers != 0, multipliers, guesses))
-
-    def _values_at(self, fields: Fields) -> Array:
-        self._objective.restore(self._objective.completed(fields))
-        return self._constraints.values

@@ -20,9 +20,10 @@ from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import is_strict_minimum, unpressed
 from fetiocp.optimizers.kkt import KKT
 from fetiocp.optimizers.models import KKTModel
+from fetiocp.optimizers.moving_set import MovingSet
 from fetiocp.optimizers.moving_walls import MovingWalls
 from fetiocp.optimizers.outcome import Log, round_off_limit
-from fetiocp.parallel import dot, norm
+from fetiocp.parallel import Array, dot, norm
 
 _KEEP = 1e-3  # how far, relatively, the point may move before the Hessian is assembled again
 _LOOSEST = 1e-2  # the reduction of a linear solve far from the optimum
@@ -45,10 +46,21 @@ class Simultaneous:
     log: Log
     steps: int = 0
     error: float = np.inf
+    _moving_set: MovingSet | None = None
 
     def run(self, rtol: float, limit: int) -> bool:
         """Whether it ends at a minimum. If not, a feasible method can go on from where it ends."""
-        objective, start, walls = self.objective, self.objective.fields, MovingWalls(self.objective)
+        objective, walls = self.objective, MovingWalls(self.objective)
+        # Only the limits can then be undefined beyond the bounds.
+        if walls and objective.nonsmooth.present() and objective.system.quadratic_without_limits:
+            self._moving_set = MovingSet()
+            if self._attempt(rtol, limit, walls):
+                return True
+        self._moving_set = None
+        return self._attempt(rtol, limit - self.steps, walls)
+
+    def _attempt(self, rtol: float, limit: int, walls: MovingWalls) -> bool:
+        objective, start = self.objective, self.objective.fields
         with contextlib.suppress(*_FAILURES):
             gradient = objective.packing.join(self._iterate(rtol, limit, walls))
             free = objective.nonsmooth.smooth_at(objective.x) | unpressed(objective, gradient)
@@ -69,7 +81,7 @@ class Simultaneous:
         residuals, self.error = objective.evaluate(x, renew=True)
         changes: list[float] = []
         worst, stalled = self.error, False  # `worst` has the error in the cost too
-        while worst > rtol and not stalled:
+        while (worst > rtol and not stalled) or not self._is_admissible():
             previous, fresh = self.error, not drift
             x, exact = self._step(residuals, max(min(_LOOSEST, previous), 0.05 * rtol / worst))
             changes.append(self._distance(x, objective.fields))
@@ -78,7 +90,7 @@ class Simultaneous:
             drift += changes[-1]
             renew = drift > _KEEP or not exact or not (fresh or changes[-1] < changes[-2] / 10)
             del residuals
-            walls.follow(x)
+            walls.follow(x, changes[-1])
             residuals, self.error = objective.evaluate(x, renew)
             cost = objective.smooth_cost() + objective.nonsmooth.cost(objective.x)
             worst = max(self.error, min(objective.cost_error(residuals, cost), 100 * self.error))
@@ -87,10 +99,16 @@ class Simultaneous:
                 cost += dot(objective.comm, x[ADJOINT], residuals[ADJOINT])  # as if feasible
                 figures = {"cost": cost, "optimality": self.error, "step": 1.0}
                 inner, counted = self.kkt.iterations - counted, self.kkt.iterations
-                self.log(lambda: objective.x, **figures, inner_iterations=inner)
+                self.log(self._latest, **figures, inner_iterations=inner)
                 self.steps += 1
             drift = 0.0 if renew else drift
         return residuals
+
+    def _latest(self) -> Array:
+        return self.objective.nonsmooth.clip(self.objective.x)
+
+    def _is_admissible(self) -> bool:
+        return self._moving_set is None or self._moving_set.is_settled
 
     def _step(self, residuals: Fields, reduction: float) -> tuple[Fields, bool]:
         """The next point, and whether it is Newton's. Else it is that of Gauss and Newton."""
@@ -101,6 +119,8 @@ class Simultaneous:
 
     def _minimum_of_model(self, residuals: Fields, reduction: float) -> Fields:
         model = KKTModel(self.objective, residuals, self.kkt, reduction, self.error > 1e-2)
+        if self._moving_set:
+            return model.fields_at(self._moving_set.step(model))
         return model.fields_at(minimize_nonsmooth(model, 0.0, _SET_STEPS))
 
     def _distance(self, x: Fields, old: Fields) -> float:

@@ -101,7 +101,7 @@ class MultigridSolver:
         self._scale = np.concatenate(list(scales.values()))
         self._inverse, self._order = reciprocal(self._scale), list(scales)
         self._cuts = starts(np.array([len(scale) for scale in scales.values()]))[1:-1]
-        lumped = LumpedControls(matrix, free, self._variables)
+        lumped = LumpedControls(matrix, free, self._variables, earlier and earlier.lumped)
         rest = {i: mask for i, mask in free.items() if i not in lumped.fields}
         if earlier is None or not earlier.suits(matrix, rest):
             del earlier
@@ -156,7 +156,7 @@ class _Preconditioner:
         return growth * fall < _RESHAPED and not anywhere(comm, (new == 0) != (old == 0))
 
     def set_up(self, lumped: LumpedControls, scales: Fields, patient: bool) -> None:
-        comm, matrix, self._lumped = lumped.matrix.comm, lumped.matrix, lumped
+        comm, matrix, self.lumped = lumped.matrix.comm, lumped.matrix, lumped
         self._units = {
             i: total(comm, scale) / (total(comm, scale > 0) or 1.0) or 1.0
             for i, scale in scales.items()
@@ -173,7 +173,7 @@ class _Preconditioner:
 
         With the controls eliminated, a set shows only in the adjoint's own block.
         """
-        key, new, old = (ADJOINT, ADJOINT), lumped.matrix, self._lumped.matrix
+        key, new, old = (ADJOINT, ADJOINT), lumped.matrix, self.lumped.matrix
         alike = all(key in each.blocks for each in (new, old)) and not self._pressures
         if anywhere(new.comm, not (alike and new.same_as(old, ignored=key))):
             return False
@@ -183,17 +183,17 @@ class _Preconditioner:
         stencil = self._channels.stencil(BlockMatrix({key: change}, new.scatters), self._units)
         if not self.cycle.add(stencil):
             return False
-        self._lumped = lumped
+        self.lumped = lumped
         self.cycle.factorize()
         return True
 
     def apply(self, r: Fields, z: Fields) -> None:
         """Write the result into z, which is zero."""
-        r = self._lumped.reduce(r)
+        r = self.lumped.reduce(r)
         for pressure in self._pressures:
             r = pressure.eliminate(r, z)
         self._channels.scatter(self.cycle(self._channels.gather(r, self._units)), self._units, z)
-        self._lumped.recover(r, z)
+        self.lumped.recover(r, z)
 
 
 def _operator_diagonal(matrix: BlockMatrix, free: Masks) -> Array:
