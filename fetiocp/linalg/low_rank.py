@@ -69,7 +69,9 @@ class LowRank:
         if guess.keys() == a.keys():
             z, K = {i: guess[i] * self._free[i] for i in a}, self._matrix.sparse
             rest = {i: (a[i] - K.row(i, z)) * self._free[i] for i in a}
-            if 0 < 2 * (missed := self._size(rest)) < (size := self._size(a)):
+            if (missed := self._size(rest)) <= rtol * (size := self._size(a)):
+                return z
+            if 2 * missed < size:
                 return _combined(z, np.ones(1), [solve(rest, min(rtol * size / missed, 0.1))])
         return solve(a, rtol)
 

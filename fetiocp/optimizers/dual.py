@@ -55,10 +55,13 @@ class Dual:
         terms = self._terms
         if faults <= _MANY * total(terms.comm, terms.applies) or not self._is_stiff():
             return pair, free, faults
-        pull = terms.violation(pair.point, self._gradient(pair)) * ~free
-        if not anywhere(terms.comm, pull):
-            return pair, free, faults
-        return self.minimize(np.where(pull, np.nextafter(held, np.copysign(np.inf, -pull)), held))
+        fewer = self.released(held, pair)
+        return self.minimize(fewer) if anywhere(terms.comm, fewer != held) else (pair, free, faults)
+
+    def released(self, held: Array, pair: Pair) -> Array:
+        """That set, less the unknowns that the pair's gradient pulls away."""
+        pull = self._terms.violation(held, self._gradient(pair)) * ~self._terms.smooth_at(held)
+        return np.where(pull, np.nextafter(held, np.copysign(np.inf, -pull)), held)
 
     def _is_stiff(self) -> bool:
         return bool(self._objective.system.constraints.stiff())

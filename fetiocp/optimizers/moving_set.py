@@ -20,7 +20,7 @@ class MovingSet:
         """The model's minimum on the set that the last step predicted."""
         dual, objective = Dual(model), model.objective
         if self._held is None:
-            self._held = dual.first_set(Pair(objective.x, model.slope))
+            self._held = dual.released(objective.x, Pair(objective.x, model.slope))
         pair, _, faults = dual.start(self._held)
         self._held, self.is_settled = dual.predict(pair), not faults
         return pair.point if faults else objective.nonsmooth.clip(pair.point)

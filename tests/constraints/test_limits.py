@@ -24,6 +24,8 @@ from limiting import (
 from scipy.optimize import linprog
 from ufl import div, dx, grad, inner, sym
 
+from fetiocp.optimizers.dual import Dual
+
 METHODS = [None, oc.FETIDP((2, 2)), oc.Multigrid(), oc.Reduced()]
 each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: m.name if m else "default")
 
@@ -130,6 +132,47 @@ def test_a_limit_on_the_square_of_the_control_acts_as_a_larger_cost(method):
     assert oc.solve(dearer).cost == pytest.approx(result.cost + 30 * price, rel=1e-8)
     assert integral(free.u**2 * dx) == pytest.approx(30, rel=1e-6)
     assert result.iterations <= 10
+
+
+CURVED = {
+    "the control's square": lambda plate: (plate.u**2 * dx, 30.0),
+    "its fourth power": lambda plate: (plate.u**4 * dx, 2000.0),
+    "the state's square": lambda plate: (plate.y**2 * dx, 0.05),
+    "undefined beyond the bounds": lambda plate: (-ufl.sqrt(8.5 - plate.u) * dx, -1.75),
+}
+
+
+@pytest.mark.parametrize("name", CURVED)
+def test_a_curved_limit_with_bounds_against_slsqp(name):
+    plate = Plate(4, SELF)
+    form, limit = CURVED[name](plate)
+    expected = slsqp(plate.problem(bounds=(2, 8)), lambda _: (limit - integral(form)) / abs(limit))
+    plate = Plate(4, SELF)
+    form, limit = CURVED[name](plate)
+    result = solve(plate.problem(oc.Constraint(form, upper=limit), bounds=(2, 8)))
+    assert result.cost == pytest.approx(expected, rel=1e-6)
+    assert result.constraint_multipliers[0] > 0
+    assert result.control.x.array.min() >= 2 and result.control.x.array.max() == 8
+
+
+@pytest.mark.parallel
+def test_the_active_set_moves_along_with_a_curved_limit(monkeypatch):
+    """It takes about one set for each Newton step, where settling each would take four."""
+    sets, minimize = [], Dual.minimize
+    monkeypatch.setattr(Dual, "minimize", lambda *given: sets.append(None) or minimize(*given))
+    oc.solve(Plate(32).problem(bounds=(0, 9)), oc.Direct())
+    without, plate = len(sets), Plate(32)
+    limit = oc.Constraint(plate.u**2 * dx, upper=30.0)
+    result = solve(plate.problem(limit, bounds=(0, 9)), oc.Direct())
+    assert peak(result.control) == 9 and result.iterations <= 12
+    assert len(sets) - 2 * without <= result.iterations + 2
+
+
+def test_a_limit_on_a_fourth_power_takes_few_steps():
+    plate = Plate(16)
+    result = solve(plate.problem(oc.Constraint(plate.u**4 * dx, upper=2000.0)), oc.Direct())
+    assert integral(result.control**4 * dx) == pytest.approx(2000, rel=1e-8)
+    assert result.iterations <= 12
 
 
 def test_a_limit_with_slack_changes_nothing():

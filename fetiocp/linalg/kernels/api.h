@@ -199,6 +199,8 @@ int factorize_lines(const TimeTerms *diagonals, int32_t rows, const double *damp
                     float *factors);
 int relax_lines(const TimeTerms *K, int32_t rows, int32_t backward, const float *factors,
                 const double *b, double *x);
+int restrict_lines(const TimeTerms *K, const Sparse *P, const int32_t *solved, const double *b,
+                   const double *x, double *load);
 int galerkin_lines(const Sparse *R, const Sparse *K, const Sparse *P, const Sparse *pattern,
                    int32_t steps, double *values);
 

@@ -4,12 +4,26 @@
 
 enum { TOGETHER = 3 }; /* the most terms that share one reading of x */
 
-/* Row i of `count` terms with one pattern, times x, in so many vectors of steps from step k on. */
-INLINE void sum_steps(int vectors, int count, int varies, const TimeTerm *terms, int64_t i,
+typedef enum { WHOLE, LOWER, UPPER } Triangle; /* the last two without the diagonal */
+
+typedef struct {
+    int64_t first, end;
+} Span;
+
+/* The entries of row i in a triangle, for which the columns must ascend. */
+INLINE Span span_of(Sparse A, int64_t i, Triangle triangle) {
+    Span span = {A.starts[i], A.starts[i + 1]};
+    while (triangle == LOWER && span.first < span.end && A.columns[span.end - 1] >= i) span.end--;
+    while (triangle == UPPER && span.first < span.end && A.columns[span.first] <= i) span.first++;
+    return span;
+}
+
+/* A row of `count` terms with one pattern, times x, in so many vectors of steps from step k on. */
+INLINE void sum_steps(int vectors, int count, int varies, const TimeTerm *terms, Span row,
                       int64_t k, int64_t steps, int64_t stride, const double *x, double *sum) {
     Sparse A = terms->matrix;
     Vector sums[TOGETHER][4] = {0};
-    for (int64_t e = A.starts[i]; e < A.starts[i + 1]; e++)
+    for (int64_t e = row.first; e < row.end; e++)
         for (int v = 0; v < vectors; v++) {
             Vector line = ((const Vector *)(x + A.columns[e] * stride + k))[v];
             for (int n = 0; n < count; n++)
@@ -21,23 +35,23 @@ INLINE void sum_steps(int vectors, int count, int varies, const TimeTerm *terms,
 }
 
 /* The same in all steps from k on. The last vector may overlap the one before. */
-INLINE void sum_row(int count, int varies, const TimeTerm *terms, int64_t i, int k, int steps,
+INLINE void sum_row(int count, int varies, const TimeTerm *terms, Span row, int k, int steps,
                     int64_t stride, const double *x, double *sum) {
     Sparse A = terms->matrix;
     if (steps - k < LANES) {
         memset(sum, 0, count * steps * sizeof(double));
         for (int n = 0; n < count; n++)
-            for (int64_t e = A.starts[i]; e < A.starts[i + 1]; e++)
+            for (int64_t e = row.first; e < row.end; e++)
                 for (int t = k; t < steps; t++)
                     sum[n * steps + t] += terms[n].matrix.values[varies ? e * steps + t : e] *
                                           x[A.columns[e] * stride + t];
         return;
     }
     for (; k + 4 * LANES <= steps; k += 4 * LANES)
-        sum_steps(4, count, varies, terms, i, k, steps, stride, x, sum);
+        sum_steps(4, count, varies, terms, row, k, steps, stride, x, sum);
     for (; k < steps; k += LANES)
-        sum_steps(1, count, varies, terms, i, k + LANES > steps ? steps - LANES : k, steps, stride,
-                  x, sum);
+        sum_steps(1, count, varies, terms, row, k + LANES > steps ? steps - LANES : k, steps,
+                  stride, x, sum);
 }
 
 /* line[k] += sign weights[k] sum[k] */
@@ -49,21 +63,22 @@ INLINE void add_weighted(int64_t k, int steps, double sign, const double *weight
 }
 
 /* Add `sign` times row i of K x to the lines `y` of that dof. */
-static void add_row(const TimeTerms *K, int64_t i, double sign, const double *x, double *y,
-                    double *sum) {
+static void add_row(const TimeTerms *K, int64_t i, Triangle triangle, double sign, const double *x,
+                    double *y, double *sum) {
     int steps = K->steps, stride = K->channels * steps;
     for (const TimeTerm *terms = K->terms; terms < K->terms + K->count; terms += terms->together) {
-        if (terms->matrix.starts[i] == terms->matrix.starts[i + 1]) continue;
+        Span row = span_of(terms->matrix, i, triangle);
+        if (row.first == row.end) continue;
         const double *from = x + terms->column_channel * steps;
         int lag = terms->varies ? terms->column_lag : 0; /* else the sums are shifted afterwards */
         if (terms->varies)
-            sum_row(1, 1, terms, i, lag, steps, stride, from - lag, sum);
+            sum_row(1, 1, terms, row, lag, steps, stride, from - lag, sum);
         else if (terms->together == 1)
-            sum_row(1, 0, terms, i, 0, steps, stride, from, sum);
+            sum_row(1, 0, terms, row, 0, steps, stride, from, sum);
         else if (terms->together == 2)
-            sum_row(2, 0, terms, i, 0, steps, stride, from, sum);
+            sum_row(2, 0, terms, row, 0, steps, stride, from, sum);
         else
-            sum_row(TOGETHER, 0, terms, i, 0, steps, stride, from, sum);
+            sum_row(TOGETHER, 0, terms, row, 0, steps, stride, from, sum);
         for (int n = 0; n < terms->together; n++) {
             const TimeTerm *term = terms + n;
             int first = term->row_lag > term->column_lag ? term->row_lag : term->column_lag;
@@ -80,7 +95,7 @@ int add_time_product(const TimeTerms *K, int32_t first, int32_t end, double sign
     double *sum = malloc(TOGETHER * K->steps * sizeof(double));
     if (!sum) return -1;
     for (int64_t i = first; i < end; i++)
-        add_row(K, i, sign, x, y + i * K->channels * K->steps, sum);
+        add_row(K, i, WHOLE, sign, x, y + i * K->channels * K->steps, sum);
     return free(sum), 0;
 }
 
@@ -183,7 +198,8 @@ INLINE void prefetch(const void *start, size_t bytes) {
     for (size_t k = 0; k < bytes; k += 64) __builtin_prefetch((const char *)start + k, 0, 2);
 }
 
-/* One sweep of Gauss-Seidel over the first dofs, each with its state and adjoint at all times. */
+/* One sweep of Gauss-Seidel over the first dofs, each with its state and adjoint at all times.
+   A forward one starts from x = 0. */
 int relax_lines(const TimeTerms *K, int32_t rows, int32_t backward, const float *factors,
                 const double *b, double *x) {
     int64_t steps = K->steps, size = steps * 4 * (K->depth + 1), step = backward ? -1 : 1;
@@ -193,13 +209,35 @@ int relax_lines(const TimeTerms *K, int32_t rows, int32_t backward, const float 
         const float *own = factors + i * size;
         if (!own[0] && !own[1] && !own[3]) continue; /* no unknown */
         memcpy(r, b + 2 * i * steps, 2 * steps * sizeof(double));
-        add_row(K, i, -1, x, r, r + 2 * steps);
+        add_row(K, i, backward ? WHOLE : LOWER, -1, x, r, r + 2 * steps);
         prefetch(own + step * size, size * sizeof(float));
         prefetch(b + 2 * (i + step) * steps, 2 * steps * sizeof(double));
         if (K->depth == 1)
             solve_line(1, steps, own, r, x + 2 * i * steps, (Pair *)(r + 2 * steps));
         else
             solve_line(2, steps, own, r, x + 2 * i * steps, (Pair *)(r + 2 * steps));
+    }
+    return free(r), 0;
+}
+
+/* Add P' (b - K x) to the `load`, after a forward sweep. In the rows that it has `solved`, only the
+   later dofs have left a residual. */
+int restrict_lines(const TimeTerms *K, const Sparse *P, const int32_t *solved, const double *b,
+                   const double *x, double *load) {
+    int64_t size = 2 * K->steps;
+    double *restrict r = malloc((2 + TOGETHER) * K->steps * sizeof(double));
+    if (!r) return -1;
+    for (int64_t i = 0; i < P->rows; i++) {
+        if (P->starts[i] == P->starts[i + 1]) continue;
+        if (solved[i])
+            memset(r, 0, size * sizeof(double));
+        else
+            memcpy(r, b + i * size, size * sizeof(double));
+        add_row(K, i, solved[i] ? UPPER : WHOLE, -1, x, r, r + size);
+        for (int32_t p = P->starts[i]; p < P->starts[i + 1]; p++) {
+            double *restrict to = load + P->columns[p] * size, weight = P->values[p];
+            for (int64_t k = 0; k < size; k++) to[k] += weight * r[k];
+        }
     }
     return free(r), 0;
 }

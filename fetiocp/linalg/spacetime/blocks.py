@@ -48,20 +48,29 @@ class Term:
         return replace(self, matrix=_filled(self.matrix, values[:, 0]), weights=weights)
 
     def transposed(self) -> "Term":
-        order = _filled(self.matrix, np.arange(self.matrix.nnz)).T.tocsr()
-        matrix = _filled(order, self.matrix.data[order.data])
-        lines = None if self.lines is None else self.lines[order.data]
-        return Term(matrix, self.weights, self.lags[::-1], lines, self.channels[::-1])
+        term = self._picked(self._places().T.tocsr())
+        return replace(term, lags=self.lags[::-1], channels=self.channels[::-1])
+
+    def sorted(self) -> "Term":
+        """With ascending columns in each row."""
+        if self.matrix.has_sorted_indices:
+            return self
+        return self._picked(self._places().sorted_indices())
 
     def restricted(self, rows: Indices | slice | None, columns: Indices | slice | None) -> "Term":
         """To some rows and some columns. None stands for all."""
         if rows is None and columns is None:
             return self
-        order = _filled(self.matrix, np.arange(self.matrix.nnz))
-        order = order if rows is None else order[rows]
-        order = order if columns is None else order[:, columns]
-        lines = None if self.lines is None else self.lines[order.data]
-        return replace(self, matrix=_filled(order, self.matrix.data[order.data]), lines=lines)
+        places = self._places() if rows is None else self._places()[rows]
+        return self._picked(places if columns is None else places[:, columns])
+
+    def _places(self) -> sp.csr_array:
+        """The pattern, with each entry's number as its value."""
+        return _filled(self.matrix, np.arange(self.matrix.nnz))
+
+    def _picked(self, places: sp.csr_array) -> "Term":
+        lines = None if self.lines is None else self.lines[places.data]
+        return replace(self, matrix=_filled(places, self.matrix.data[places.data]), lines=lines)
 
     def diagonal(self) -> Array:
         """Of the matrix, like `values`."""
@@ -108,9 +117,7 @@ class Terms:
 def _grouped(terms: Sequence[Term]) -> list[list[Term]]:
     """Up to three that do not vary go together, if they read the same entries of a vector."""
     groups: list[list[Term]] = []
-    for term in terms:
-        if term.lines is None and not term.matrix.has_sorted_indices:
-            term = replace(term, matrix=term.matrix.sorted_indices())
+    for term in map(Term.sorted, terms):
         group = next((group for group in groups if len(group) < 3 and _alike(group[0], term)), [])
         groups += [] if group else [group]
         group.append(term)

@@ -27,6 +27,7 @@ from fetiocp.parallel import Array, Mask, norm, together, total
 
 _COARSEST = 15  # dofs
 _LARGEST = 500  # dofs of a level that cannot be smoothed, up to which it is factorized
+_CHEAP = 0.55  # a level's work relative to the one above, up to which it is visited twice
 _GROWTH = 1.3  # of an error in one sweep, beyond which a level cannot be smoothed
 
 
@@ -67,13 +68,11 @@ class TimeCycle:
             return self.coarsest.solve(b)
         level, transfer, x = self._levels[depth], self._transfers[depth], np.zeros(b.shape)
         level.relax(b, x, backward=False)
-        load = np.zeros((transfer.halo.copies, b.shape[1]))
-        transfer.halo.assemble(transfer.restriction.add_product(level.residual(b, x), load))
-        twice = depth + 1 < len(self._levels) and self._levels[depth + 1].work < 0.4 * level.work
+        load = level.restricted_residual(b, x, transfer)
+        twice = depth + 1 < len(self._levels) and self._levels[depth + 1].work < _CHEAP * level.work
         correction = self(load.copy() if twice else load, depth + 1)
         if twice:
-            rest = transfer.halo.assemble(self._levels[depth + 1].residual(load, correction))
-            correction += self(rest, depth + 1)
+            correction += self(self._levels[depth + 1].residual(load, correction), depth + 1)
         level.relax(b, transfer.prolongation.add_product(correction, x), backward=True)
         return x
 
@@ -82,6 +81,8 @@ class _Level:
     def __init__(self, terms: list[Term], halo: Halo, damping: Array, steps: int) -> None:
         self._compiled, self._halo = Terms(terms, steps, 2), halo
         self.terms, self.work = terms, total(halo.comm, [term.matrix.nnz for term in terms])
+        is_shared = halo.add(np.ones(halo.copies)) > 1
+        self._solved = halo.padded((damping == 1) & ~is_shared).astype(np.int32)  # by a sweep
         own = []
         for term in (term for term in terms if term.lags[1] >= term.lags[0]):
             diagonal = halo.add(term.diagonal())
@@ -97,8 +98,16 @@ class _Level:
                 raise MemoryError
 
     def residual(self, b: Array, x: Array) -> Array:
-        """This rank's share."""
-        return self._compiled.add_product(x, b.copy(), -1.0)
+        """In the memory of b."""
+        return self._halo.assemble(self._compiled.add_product(x, b, -1.0))
+
+    def restricted_residual(self, b: Array, x: Array, transfer: Transfer) -> Array:
+        """The next level's load, right after a forward sweep."""
+        load = np.zeros((transfer.halo.copies, b.shape[1]))
+        structs = self._compiled.struct, transfer.prolongation.struct
+        if kernels.load().lib.restrict_lines(*structs, *map(pointer, (self._solved, b, x, load))):
+            raise MemoryError
+        return transfer.halo.assemble(load)
 
     def relax(self, b: Array, x: Array, backward: bool) -> None:
         """Improve x in place. A forward sweep starts from zero, and a backward one spoils b."""
@@ -140,7 +149,7 @@ def _coarsened(term: Term, transfer: Transfer) -> Term:
     ones = sp.csr_array(
         (np.ones(term.matrix.nnz), term.matrix.indices, term.matrix.indptr), term.matrix.shape
     )
-    pattern = Sparse(abs(R.matrix) @ (ones @ abs(P.matrix)))
+    pattern = Sparse((abs(R.matrix) @ (ones @ abs(P.matrix))).sorted_indices())
     fine, lines = Sparse(term.matrix, term.lines), np.zeros((pattern.matrix.nnz, len(term.weights)))
     structs = R.struct, fine.struct, P.struct, pattern.struct
     if kernels.load().lib.galerkin_lines(*structs, lines.shape[1], pointer(lines)):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
+from fetiocp.linalg.cg import Operator
 from fetiocp.linalg.gmres import right_gmres
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.krylov import Iteration, KrylovError, Monitor
@@ -72,7 +73,7 @@ class SpaceTimeSolver:
         iteration = Iteration(self._matrix.comm, rtol, max_iterations, monitor)
         try:
             solution = right_gmres(
-                iteration, self._product, self._precondition, load.ravel(), self._restart
+                iteration, self._product, self._preconditioner(), load.ravel(), self._restart
             )
         except KrylovError as error:
             raise KrylovError(str(error), self._recovered(error.result, own)) from None
@@ -92,13 +93,18 @@ class SpaceTimeSolver:
         product *= self._weights
         return product.ravel()
 
-    def _precondition(self, flat: Array) -> Array:
-        assert self._cycle is not None
-        halo, load = self._halo, np.zeros((self._halo.copies, 2, self._steps))
-        np.multiply(
-            flat.reshape(-1, 2, self._steps), reciprocal(self._weights), out=load[: halo.owned]
-        )
-        return self._cycle(load.reshape(-1, 2 * self._steps))[: halo.owned].ravel()
+    def _preconditioner(self) -> Operator:
+        """It keeps one vector for all its loads, since fresh memory is slow."""
+        cycle, halo, inverses = self._cycle, self._halo, reciprocal(self._weights)
+        assert cycle is not None
+        load = np.empty((halo.copies, 2, self._steps))
+
+        def precondition(flat: Array) -> Array:
+            np.multiply(flat.reshape(-1, 2, self._steps), inverses, out=load[: halo.owned])
+            load[halo.owned :] = 0
+            return cycle(load.reshape(-1, 2 * self._steps))[: halo.owned].ravel()
+
+        return precondition
 
     def _response(self, x: Fields, fields: list[int]) -> Fields:
         """Minus the controls that go with this state and adjoint."""
