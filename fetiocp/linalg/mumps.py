@@ -14,7 +14,7 @@ from fetiocp.linalg.indices import narrowed
 from fetiocp.parallel import Array, Indices, anywhere, dot, norm
 
 _PREFIX = "fetiocp_direct_"
-_HARMLESS = 1e11  # a norm of the inverse that needs no closer look
+HARMLESS = 1e11  # a norm of the inverse that needs no closer look
 _WORST_CONDITION = 1e14  # Skeel's, at which the last two digits of the entries decide the solution
 _WORKSPACE_CODES = (-8, -9, -14, -15, -17, -20)
 _SINGULAR_CODES = (-6, -10)
@@ -127,7 +127,7 @@ class Mumps:
         inverse = norm(comm, left)
         if not inverse < self._limit:
             return True
-        if inverse < _HARMLESS:
+        if inverse < HARMLESS:
             return False
         condition = dot(comm, abs(right), self._product(abs(rows), symmetric, abs(left)))
         defect = right - self._product(rows, symmetric, left)

@@ -5,11 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from fetiocp.linalg.dense import DenseFactors
 from fetiocp.linalg.halo import Halo
-from fetiocp.linalg.mumps import Mumps, gather_rows
+from fetiocp.linalg.mumps import HARMLESS, Mumps, gather_rows
 from fetiocp.parallel import Array, total
 
 _REPLICATED = 10_000  # unknowns, up to which every rank factorizes the level by itself
+_DENSE = 600  # unknowns, up to which LAPACK is faster than MUMPS
 
 
 class Coarsest:
@@ -39,10 +41,9 @@ class Coarsest:
         if self._replicated:
             upper = [np.concatenate(comm.allgather(each)) for each in upper]
             comm, bounds = MPI.COMM_SELF, bounds[[0, -1]]
-        self._mumps = Mumps(comm)
-        self._mumps.factorize(gather_rows(comm, bounds, *upper), symmetric=True)
+        self._factors = _factors(comm, gather_rows(comm, bounds, *upper))
         adjoints = self._present[:, (scale.shape[1] + 1) // 2 :]
-        self.excess = self._mumps.negative - int(total(halo.comm, adjoints))
+        self.excess = self._factors.negative - int(total(halo.comm, adjoints))
 
     def solve(self, b: Array) -> Array:
         """With the ghosts. Those of b are ignored."""
@@ -51,8 +52,19 @@ class Coarsest:
         if self._replicated:
             whole = np.empty(sum(self._counts))
             halo.comm.Allgatherv(load, [whole, self._counts])
-            solution = self._mumps.solve(whole)[self._mine]
+            solution = self._factors.solve(whole)[self._mine]
         else:
-            solution = self._mumps.solve(load)
+            solution = self._factors.solve(load)
         x[: halo.owned][self._present] = self._scale * solution
         return halo.update(x)
+
+
+def _factors(comm: MPI.Comm, upper: sp.csr_array) -> DenseFactors | Mumps:
+    """MUMPS also judges any matrix that may be singular."""
+    if comm.size == 1 and 0 < upper.shape[0] <= _DENSE:
+        dense = DenseFactors(upper.toarray())
+        if dense.inverse_norm < HARMLESS:
+            return dense
+    mumps = Mumps(comm)
+    mumps.factorize(upper, symmetric=True)
+    return mumps

@@ -115,7 +115,7 @@ class MultigridSolver:
 
     def _product(self, flat: Array) -> Array:
         x = self._fields(self._scale * flat)
-        product = self._joined({i: self._matrix.row(i, x) for i in x})
+        product = self._joined(self._matrix.times(x))
         product *= self._scale
         return product
 
