@@ -40,6 +40,7 @@ class BlockMatrix:
     outer: tuple[tuple[float, Fields], ...] = ()
     _derived: dict[Any, tuple[Masks, Any]] = field(default_factory=dict)
     _diagonals: dict[tuple[int, int], Array] = field(default_factory=dict)
+    _mirrors: dict[tuple[int, int], sp.sparray] = field(default_factory=dict)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -48,7 +49,11 @@ class BlockMatrix:
     def local(self, i: int, j: int) -> sp.sparray | None:
         """This rank's part of block (i, j), on either side of the diagonal."""
         block = self.blocks.get((max(i, j), min(i, j)))
-        return block if block is None or i >= j else block.T
+        if block is None or i >= j:
+            return block
+        if (i, j) not in self._mirrors:  # SciPy takes as long to make one as for a small product
+            self._mirrors[i, j] = block.T
+        return self._mirrors[i, j]
 
     def terms(self, i: int, x: Fields) -> Iterator[Array]:
         """The product of each block of row i with its field of x."""
