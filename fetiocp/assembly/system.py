@@ -41,8 +41,8 @@ class System:
         levels: The constants that the state equation leaves open, each held at one dof.
         starts: How often `start` has run.
         is_fit: Whether there are sensors or parameters.
-        quadratic_without_limits, is_linear_quadratic: Whether the problem is linear-quadratic,
-            without its constraints and with them.
+        has_quadratic_lagrangian: Whether that is so in the fields, for any multipliers.
+        is_linear_quadratic: Whether the constraints are affine besides.
     """
 
     def __init__(
@@ -58,8 +58,8 @@ class System:
         self.mesh, self.comm = lagrangian.mesh, lagrangian.mesh.comm
         self.linear_state, self.observed = lagrangian.linear_state, observed
         self.constraints = lagrangian.constraints
-        self.quadratic_without_limits = lagrangian.quadratic and conditions.affine
-        self.is_linear_quadratic = self.quadratic_without_limits and self.constraints.affine
+        self.has_quadratic_lagrangian = lagrangian.quadratic and conditions.affine
+        self.is_linear_quadratic = self.has_quadratic_lagrangian and self.constraints.affine
         self.is_fit = bool(observed or lagrangian.parameters)
         self.limits = dict(zip(lagrangian.controls, limits, strict=True))
         self.limited = any(each.given for each in limits)  # by bounds or an L1 term
@@ -77,7 +77,7 @@ class System:
     @property
     def quadratic(self) -> bool:
         """With the penalty that is now imposed."""
-        return self.quadratic_without_limits and self.constraints.quadratic
+        return self.has_quadratic_lagrangian and self.constraints.quadratic
 
     def movable(self) -> Masks:
         """The owned dofs that are unknowns, or that follow some."""

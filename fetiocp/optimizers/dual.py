@@ -63,6 +63,13 @@ class Dual:
         pull = self._terms.violation(held, self._gradient(pair)) * ~self._terms.smooth_at(held)
         return np.where(pull, np.nextafter(held, np.copysign(np.inf, -pull)), held)
 
+    def mended(self, held: Array, pair: Pair, free: Mask) -> Array:
+        """That set without its pair's faults. Unlike `predict`, it cannot overshoot."""
+        terms = self._terms
+        has_crossed = (terms.price > 0) & (np.sign(held) * pair.point < 0)
+        reached = terms.clip(np.where(has_crossed, 0.0, pair.point))
+        return np.where(free, reached, self.released(held, pair))
+
     def _is_stiff(self) -> bool:
         return bool(self._objective.system.constraints.stiff())
 
@@ -122,8 +129,8 @@ class Dual:
             return 0.0  # also the gradient after clipping is within the tolerance
         if pulls + excesses <= self._model.tolerance**2:
             self._care = max(self._care / 100, 1e-12)  # the faults may be the solver's errors
-        strayed = excess > _NOISE * largest(terms.comm, abs(x))
-        pulled = pull > _NOISE * largest(terms.comm, abs(gradient))
+        strayed = excess > _NOISE * (size := largest(terms.comm, abs(x)))
+        pulled = pull > _NOISE * np.maximum(largest(terms.comm, abs(gradient)), size * D)
         return total(terms.comm, np.where(free, strayed, pulled))
 
     def line_search(self, old: Pair, new: Pair) -> tuple[float, float]:

@@ -12,9 +12,10 @@ from fetiocp.linalg.krylov import KrylovError
 from fetiocp.objectives.full import FullSpace
 from fetiocp.objectives.objective import ControlSpace, Objective
 from fetiocp.optimizers.kkt import KKT
-from fetiocp.parallel import Array, Mask, anywhere, largest, norm
+from fetiocp.parallel import Array, Mask, anywhere, induced_norm, largest, norm
 
 _SKETCH = 1e-3
+_TAUT = 1e6  # the stiffness that a penalty counts for, where clipping a control would strain it
 _DIVERGED = 1e50  # a growth of the residual that no barrier explains
 _KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
 
@@ -181,6 +182,7 @@ class KKTModel(Model[FullSpace]):
         self.change = {i: np.zeros(len(residual)) for i, residual in residuals.items()}
         self._added: tuple[float, Barrier | None] = (0.0, None)
         self._matrix, self._first = objective.matrix, 0.0
+        self.stiffness = _TAUT if objective.system.constraints.stiff() else 1.0
 
     def fields_at(self, controls: Array) -> Fields:
         """The point that the step leads to, with these controls."""
@@ -216,6 +218,10 @@ class KKTModel(Model[FullSpace]):
         finally:
             self.iterations += kkt.iterations - before
         self._advance(solution)
+        if kkt.inexact and self.objective.nonsmooth.present():
+            moved = packing.join(solution)
+            size = induced_norm(self.comm, moved, self.objective.metric(moved))
+            self.tolerance = max(needed, loosest) * size
         return needed >= loosest
 
     def _checked_size(self, rhs: Fields) -> float:

@@ -17,10 +17,14 @@ class MovingSet:
         self.is_settled = True
 
     def step(self, model: Model) -> Array:
-        """The model's minimum on the set that the last step predicted."""
-        dual, objective = Dual(model), model.objective
-        if self._held is None:
-            self._held = dual.released(objective.x, Pair(objective.x, model.slope))
-        pair, _, faults = dual.start(self._held)
-        self._held, self.is_settled = dual.predict(pair), not faults
-        return pair.point if faults else objective.nonsmooth.clip(pair.point)
+        """The model's minimum on the set that the last step left."""
+        dual, objective, held = Dual(model), model.objective, self._held
+        if held is None:
+            held = dual.released(objective.x, Pair(objective.x, model.slope))
+        pair, free, faults = dual.start(held)
+        self.is_settled = not faults
+        if faults:
+            self._held = dual.mended(held, pair, free)
+            return pair.point
+        self._held = objective.nonsmooth.clip(pair.point)
+        return self._held

@@ -51,8 +51,8 @@ class Simultaneous:
     def run(self, rtol: float, limit: int) -> bool:
         """Whether it ends at a minimum. If not, a feasible method can go on from where it ends."""
         objective, walls = self.objective, MovingWalls(self.objective)
-        # Only the limits can then be undefined beyond the bounds.
-        if walls and objective.nonsmooth.present() and objective.system.quadratic_without_limits:
+        # Other forms may be undefined beyond the bounds.
+        if walls and objective.nonsmooth.present() and objective.system.has_quadratic_lagrangian:
             self._moving_set = MovingSet()
             if self._attempt(rtol, limit, walls):
                 return True

@@ -25,6 +25,8 @@ from scipy.optimize import linprog
 from ufl import div, dx, grad, inner, sym
 
 from fetiocp.optimizers.dual import Dual
+from fetiocp.optimizers.moving_set import MovingSet
+from fetiocp.optimizers.simultaneous import NotContracting
 
 METHODS = [None, oc.FETIDP((2, 2)), oc.Multigrid(), oc.Reduced()]
 each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: m.name if m else "default")
@@ -138,7 +140,7 @@ CURVED = {
     "the control's square": lambda plate: (plate.u**2 * dx, 30.0),
     "its fourth power": lambda plate: (plate.u**4 * dx, 2000.0),
     "the state's square": lambda plate: (plate.y**2 * dx, 0.05),
-    "undefined beyond the bounds": lambda plate: (-ufl.sqrt(8.5 - plate.u) * dx, -1.75),
+    "one that is undefined beyond the bounds": lambda plate: (-ufl.sqrt(8.5 - plate.u) * dx, -1.75),
 }
 
 
@@ -166,6 +168,22 @@ def test_the_active_set_moves_along_with_a_curved_limit(monkeypatch):
     result = solve(plate.problem(limit, bounds=(0, 9)), oc.Direct())
     assert peak(result.control) == 9 and result.iterations <= 12
     assert len(sets) - 2 * without <= result.iterations + 2
+
+
+def test_sets_are_settled_in_each_step_if_a_moving_one_fails(monkeypatch):
+    def solved():
+        plate = Plate(8)
+        return solve(plate.problem(oc.Constraint(plate.u**2 * dx, upper=30.0), bounds=(0, 9)))
+
+    def cycling(*_):
+        failures.append(None)
+        raise NotContracting
+
+    expected, failures = solved(), []
+    monkeypatch.setattr(MovingSet, "step", cycling)
+    result = solved()
+    assert failures and result.cost == pytest.approx(expected.cost, rel=1e-9)
+    assert all(row.get("step", 1) == 1 for row in result.history) and result.iterations <= 12
 
 
 def test_a_limit_on_a_fourth_power_takes_few_steps():

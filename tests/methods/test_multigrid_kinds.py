@@ -15,6 +15,7 @@ import ufl
 from cases import WORLD, assert_same, fields, poisson, restart, transport, unit
 from dolfinx import fem
 from everyday import eddy, half_square, taylor_hood
+from limiting import Plate
 from ufl import div, dx, grad, inner, sym
 
 from fetiocp.linalg.multigrid import solver
@@ -135,6 +136,17 @@ def test_the_default_gives_way_where_multigrid_is_slow(monkeypatch, capsys):
     result = oc.solve(everyday.stokes(2, 16))
     assert "solving with Multigrid" in capsys.readouterr().err
     assert (result.method, result.optimality < 1e-10) == ("Direct", True)
+
+
+@pytest.mark.parametrize("method", [oc.Multigrid(), oc.Direct()], ids=str)
+def test_a_bound_that_is_touched_without_force_costs_no_steps(method):
+    """A continuous control is zero on the boundary by itself, up to the solver's errors."""
+    plates = [Plate(32), Plate(32)]
+    for plate in plates:
+        plate.u = fem.Function(plate.V)
+    free = oc.solve(plates[0].problem(), oc.Direct())
+    bounded = oc.solve(plates[1].problem(bounds=(0, None)), method)
+    assert bounded.cost == pytest.approx(free.cost, rel=1e-9) and bounded.iterations <= 3
 
 
 def test_the_cycle_is_kept_while_the_matrix_changes_little(monkeypatch):

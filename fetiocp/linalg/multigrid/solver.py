@@ -101,7 +101,7 @@ class MultigridSolver:
         self._scale = np.concatenate(list(scales.values()))
         self._inverse, self._order = reciprocal(self._scale), list(scales)
         self._cuts = starts(np.array([len(scale) for scale in scales.values()]))[1:-1]
-        lumped = LumpedControls(matrix, free, self._variables, earlier and earlier.lumped)
+        lumped = LumpedControls(matrix, free, self._variables, earlier.lumped if earlier else None)
         rest = {i: mask for i, mask in free.items() if i not in lumped.fields}
         if earlier is None or not earlier.suits(matrix, rest):
             del earlier

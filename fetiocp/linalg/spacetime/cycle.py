@@ -105,7 +105,8 @@ class _Level:
         """The next level's load, right after a forward sweep."""
         load = np.zeros((transfer.halo.copies, b.shape[1]))
         structs = self._compiled.struct, transfer.prolongation.struct
-        if kernels.load().lib.restrict_lines(*structs, *map(pointer, (self._solved, b, x, load))):
+        arrays = pointer(self._solved), pointer(b), pointer(x), pointer(load)
+        if kernels.load().lib.restrict_lines(*structs, *arrays):
             raise MemoryError
         return transfer.halo.assemble(load)
 
