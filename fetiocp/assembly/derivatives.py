@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import has_type
 
 from fetiocp.assembly.fields import Stack
 from fetiocp.assembly.integrals import derivative
@@ -55,6 +56,10 @@ class Derivative:
 
     def integrals(self) -> list[ufl.Integral]:
         return [integral for form in self.forms.values() for integral in form.integrals()]
+
+    def has_gradients(self) -> bool:
+        """Whether anything in it is differentiated in space."""
+        return any(has_type(form, ufl.classes.Grad) for form in self.forms.values())
 
     def coefficients(self) -> list[fem.Function]:
         return list(dict.fromkeys(f for form in self.forms.values() for f in form.coefficients()))

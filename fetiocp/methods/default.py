@@ -53,8 +53,12 @@ def _rank_with_constraints(problem: Formulation, method: Method) -> int:
     if not (problem.traits.quadratic or lagrangian.regularization):
         return -isinstance(method, Reduced)  # as in a layout, whose steps need many shifts
     at_points = any(isinstance(item.quantity, Pointwise) for item in system.constraints.items)
-    # Stiff springs cost multigrid more iterations than they cost FETI-DP.
-    return at_points and system.mesh.topology.dim == 2 and isinstance(method, Multigrid)
+    # Stiff springs cost multigrid more iterations than they cost FETI-DP. But where they pin the
+    # state, FETI-DP stalls on a continuous control whose cost is a mass matrix.
+    costs = lagrangian.regularization
+    stalls = any(not (lagrangian.is_cellwise(i) or costs[i].has_gradients()) for i in costs)
+    is_slow = at_points and system.mesh.topology.dim == 2 and not stalls
+    return is_slow and isinstance(method, Multigrid)
 
 
 def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:

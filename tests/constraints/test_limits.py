@@ -193,6 +193,15 @@ def test_a_limit_on_a_fourth_power_takes_few_steps():
     assert result.iterations <= 12
 
 
+@pytest.mark.parametrize(("control", "method"), [(("DG", 0), "FETIDP"), (("P", 1), "Multigrid")])
+def test_the_default_for_a_cap_on_a_nonlinear_state_suits_the_control(control, method):
+    plate = Plate(72)
+    plate.u = fem.Function(fem.functionspace(plate.domain.mesh, control))
+    result = solve(plate.problem(oc.Constraint(plate.y, upper=0.5), reaction=True))
+    assert peak(result.state) == pytest.approx(0.5, rel=1e-8)
+    assert result.method == method and result.iterations <= 75
+
+
 def test_a_limit_with_slack_changes_nothing():
     result = solve(capped(Plate(), 2.0, 20.0))
     assert result.cost == pytest.approx(oc.solve(Plate().problem()).cost, rel=1e-10)
