@@ -5,38 +5,90 @@
 typedef void Tabulate(double *, const double *, const double *, const double *, const int32_t *,
                       const uint8_t *, void *);
 
-INLINE void gather(Coefficient from, int64_t cell, double *to) {
-    const int32_t *nodes = from.dofs.nodes + cell * from.dofs.count;
-    int width = from.dofs.width;
-    if (width == 1)
-        for (int k = 0; k < from.dofs.count; k++) to[k] = from.values[nodes[k]];
-    else if (width == 3)
-        for (int k = 0; k < from.dofs.count; k++)
-            memcpy(to + 3 * k, from.values + 3 * (int64_t)nodes[k], 24);
-    else
-        for (int k = 0; k < from.dofs.count; k++)
-            for (int c = 0; c < width; c++) *to++ = from.values[(int64_t)nodes[k] * width + c];
+typedef struct {
+    uint32_t first, count;
+} Range;
+
+#define ALL_NODES ((Range){0, UINT32_MAX})
+
+INLINE int is_within(Range range, int32_t node) { return node - range.first < range.count; }
+
+INLINE int meets(Range range, const int32_t *nodes, int count) {
+    for (int k = 0; k < count; k++)
+        if (is_within(range, nodes[k])) return 1;
+    return 0;
 }
 
-/* Room for a cell's tensor, then its corners, then its coefficients. */
-static double *workspace(const Form *form) {
-    size_t size = size_of(form->rows) * size_of(form->columns) + size_of(form->geometry.dofs);
-    for (int k = 0; k < form->coefficient_count; k++) size += size_of(form->coefficients[k].dofs);
-    return calloc(size, sizeof(double));
+enum { BATCH = 32, BATCH_ENTRIES = 2048 };
+
+/* Some of a term's entities, which go through each stage together. A kernel that read what was
+   only just gathered, or a sum what it had only just written, would wait for those stores. */
+typedef struct {
+    int count, room, size, stride; /* the last two of a tensor, and of an entity's inputs */
+    int64_t entities[BATCH], cells[BATCH];
+    double *tensors, *inputs; /* NULL when memory ran out. The corners lead the inputs */
+} Batch;
+
+static Batch batch_create(const Form *form) {
+    Batch batch = {.size = size_of(form->rows) * size_of(form->columns)};
+    batch.stride = size_of(form->geometry.dofs);
+    for (int k = 0; k < form->coefficient_count; k++)
+        batch.stride += size_of(form->coefficients[k].dofs);
+    batch.room = 1 + BATCH_ENTRIES / (batch.size + batch.stride);
+    batch.room = batch.room < BATCH ? batch.room : BATCH;
+    batch.tensors = calloc(batch.room * (size_t)(batch.size + batch.stride), sizeof(double));
+    batch.inputs = batch.tensors ? batch.tensors + batch.room * batch.size : NULL;
+    return batch;
 }
 
-INLINE void tabulate(const Form *form, const Term *term, int64_t e, double *tensor) {
+/* Call `action(count, width, ...)`, with constants for the commonest layouts of dofs. */
+#define FOR_LAYOUT(dofs, action, ...)                                      \
+    ((dofs).width == 1   ? ((dofs).count == 1   ? action(1, 1, __VA_ARGS__) \
+                            : (dofs).count == 3 ? action(3, 1, __VA_ARGS__) \
+                            : (dofs).count == 4 ? action(4, 1, __VA_ARGS__) \
+                                                : action((dofs).count, 1, __VA_ARGS__)) \
+     : (dofs).width == 2 ? action((dofs).count, 2, __VA_ARGS__)            \
+     : (dofs).width == 3 ? action((dofs).count, 3, __VA_ARGS__)            \
+                         : action((dofs).count, (dofs).width, __VA_ARGS__))
+
+INLINE void gather_as(int count, int width, Coefficient from, const Batch *batch, double *to) {
+    for (int b = 0; b < batch->count; b++, to += batch->stride) {
+        const int32_t *nodes = from.dofs.nodes + batch->cells[b] * count;
+        for (int k = 0; k < count; k++)
+            memcpy(to + k * width, from.values + (int64_t)nodes[k] * width, width * sizeof(double));
+    }
+}
+
+static void gather(Coefficient from, const Batch *batch, double *to) {
+    FOR_LAYOUT(from.dofs, gather_as, from, batch, to);
+}
+
+/* Fill the batch with the entities from `*next` on, up to `end`, that have a row's node in the
+   range, and with their tensors. Return their number. */
+static int tabulate(const Form *form, const Term *term, int64_t *next, int64_t end, Range range,
+                    Batch *batch) {
     static const uint8_t unpermuted[2];
-    int size = size_of(form->rows) * size_of(form->columns);
-    double *corners = tensor + size, *coefficients = corners + size_of(form->geometry.dofs);
-    memset(tensor, 0, size * sizeof(double));
-    gather(form->geometry, term->cells[e], corners);
-    for (int k = 0, offset = 0; k < form->coefficient_count; k++) {
-        if (term->enabled[k]) gather(form->coefficients[k], term->cells[e], coefficients + offset);
+    Dofs rows = form->rows;
+    int count = 0, is_whole = range.count >= (uint32_t)form->row_nodes;
+    for (; *next < end && count < batch->room; ++*next) {
+        int64_t cell = batch->cells[count] = term->cells[batch->entities[count] = *next];
+        count += is_whole || meets(range, rows.nodes + cell * rows.count, rows.count);
+    }
+    batch->count = count;
+    memset(batch->tensors, 0, (size_t)count * batch->size * sizeof(double));
+    gather(form->geometry, batch, batch->inputs);
+    int corners = size_of(form->geometry.dofs);
+    for (int k = 0, offset = corners; k < form->coefficient_count; k++) {
+        if (term->enabled[k]) gather(form->coefficients[k], batch, batch->inputs + offset);
         offset += size_of(form->coefficients[k].dofs);
     }
-    ((Tabulate *)term->kernel)(tensor, coefficients, form->constants, corners,
-                               term->facets ? term->facets + e : NULL, unpermuted, NULL);
+    for (int b = 0; b < count; b++) {
+        const double *inputs = batch->inputs + b * batch->stride;
+        const int32_t *facet = term->facets ? term->facets + batch->entities[b] : NULL;
+        ((Tabulate *)term->kernel)(batch->tensors + b * batch->size, inputs + corners,
+                                   form->constants, inputs, facet, unpermuted, NULL);
+    }
+    return count;
 }
 
 /* One call. Each of its `parts` takes a range of the rows' nodes, and goes through all cells for
@@ -50,18 +102,6 @@ typedef struct {
     int parts;
 } Assembly;
 
-typedef struct {
-    uint32_t first, count;
-} Range;
-
-INLINE int is_within(Range range, int32_t node) { return node - range.first < range.count; }
-
-INLINE int meets(Range range, const int32_t *nodes, int count) {
-    for (int k = 0; k < count; k++)
-        if (is_within(range, nodes[k])) return 1;
-    return 0;
-}
-
 static Range range_of(const Assembly *job, int64_t part) {
     int64_t nodes = job->form->row_nodes, first = nodes * part / job->parts;
     return (Range){first, nodes * (part + 1) / job->parts - first};
@@ -73,24 +113,28 @@ static int threads_for(const Form *form) {
     return cells * 512 > WORTH_THREADS ? form->threads : 1;
 }
 
+INLINE void scatter_as(int count, int width, const int32_t *all_nodes, Range range,
+                       const Batch *batch, double *values) {
+    for (int b = 0; b < batch->count; b++) {
+        const int32_t *nodes = all_nodes + batch->cells[b] * count;
+        const double *tensor = batch->tensors + b * batch->size;
+        for (int k = 0; k < count; k++)
+            if (is_within(range, nodes[k]))
+                for (int c = 0; c < width; c++)
+                    values[(int64_t)nodes[k] * width + c] += tensor[k * width + c];
+    }
+}
+
 static int add_vector_rows(void *context, int part, int thread) {
     const Assembly *job = context;
     const Form *form = job->form;
-    double *tensor = workspace(form), *values = job->values;
-    if (!tensor) return -1;
-    Dofs rows = form->rows;
+    Batch batch = batch_create(form);
+    if (!batch.tensors) return -1;
     Range range = range_of(job, part);
     FOR_TERMS(form)
-        for (int64_t e = 0; e < term->count; e++) {
-            const int32_t *nodes = rows.nodes + (int64_t)term->cells[e] * rows.count;
-            if (!meets(range, nodes, rows.count)) continue;
-            tabulate(form, term, e, tensor);
-            for (int k = 0; k < rows.count; k++)
-                if (is_within(range, nodes[k]))
-                    for (int c = 0; c < rows.width; c++)
-                        values[(int64_t)nodes[k] * rows.width + c] += tensor[k * rows.width + c];
-        }
-    return free(tensor), 0;
+        for (int64_t e = 0; tabulate(form, term, &e, term->count, range, &batch);)
+            FOR_LAYOUT(form->rows, scatter_as, form->rows.nodes, range, &batch, job->values);
+    return free(batch.tensors), 0;
 }
 
 /* Add to `values`. */
@@ -103,13 +147,16 @@ enum { SHARES = 64 }; /* of the cells, which a functional sums by themselves */
 
 static int sum_share(void *context, int share, int thread) {
     const Assembly *job = context;
-    double *tensor = workspace(job->form), sum = 0;
-    if (!tensor) return -1;
-    FOR_TERMS(job->form)
-        for (int64_t e = term->count * share / SHARES; e < term->count * (share + 1) / SHARES; e++)
-            tabulate(job->form, term, e, tensor), sum += *tensor;
+    Batch batch = batch_create(job->form);
+    if (!batch.tensors) return -1;
+    double sum = 0;
+    FOR_TERMS(job->form) {
+        int64_t e = term->count * share / SHARES, end = term->count * (share + 1) / SHARES;
+        while (tabulate(job->form, term, &e, end, ALL_NODES, &batch))
+            for (int b = 0; b < batch.count; b++) sum += batch.tensors[b];
+    }
     job->values[share] = sum;
-    return free(tensor), 0;
+    return free(batch.tensors), 0;
 }
 
 /* Add to the `value`. */
@@ -123,15 +170,14 @@ int assemble_scalar(const Form *form, double *value) {
 
 /* Mark the entries that are not zero, on about `count` cells of each term. */
 int sample_entries(const Form *form, int64_t count, int32_t *seen) {
-    double *tensor = workspace(form);
-    if (!tensor) return -1;
+    Batch batch = batch_create(form);
+    if (!batch.tensors) return -1;
     FOR_TERMS(form)
-        for (int64_t e = 0; e < term->count; e += 1 + e % 2 * 2 * (term->count / count)) {
-            tabulate(form, term, e, tensor);
-            for (int k = 0; k < size_of(form->rows) * size_of(form->columns); k++)
-                seen[k] |= tensor[k] != 0;
+        for (int64_t e = 0; e < term->count; e += (e - 1) % 2 * 2 * (term->count / count)) {
+            tabulate(form, term, &e, e + 1, ALL_NODES, &batch);
+            for (int k = 0; k < batch.size; k++) seen[k] |= batch.tensors[k] != 0;
         }
-    return free(tensor), 0;
+    return free(batch.tensors), 0;
 }
 
 /* An entry of a cell's matrix. In its row node's rows it has the place
@@ -152,41 +198,45 @@ static void list_slots(const Form *form, const Pattern *pattern, Slot *slots) {
         }
 }
 
+/* Move a cell's kept entries from its `tensor` into the rows that are in the range. */
+INLINE void move_entries(const Assembly *job, Range range, const int32_t *nodes,
+                         const uint16_t *places, double *tensor) {
+    const Pattern *pattern = job->pattern;
+    const Slot *s = job->slots, *end = s + pattern->kept_count * pattern->pair_count;
+    for (int a = 0, count = job->form->rows.count; a < count; a++) {
+        const int64_t *start = pattern->starts + nodes[a];
+        double *row = job->values + start[0] * pattern->pair_count;
+        int is_mine = is_within(range, nodes[a]);
+        for (int32_t length = start[1] - start[0]; s < end && s->node == a; s++) {
+            if (is_mine)
+                row[length * s->before + places[s->kept] * s->stride + s->rank] += tensor[s->entry];
+            tensor[s->entry] = 0;
+        }
+    }
+}
+
 static int add_matrix_rows(void *context, int part, int thread) {
     const Assembly *job = context;
     const Form *form = job->form;
-    const Pattern *pattern = job->pattern;
-    Dofs rows = form->rows;
     Range range = range_of(job, part);
-    int size = size_of(rows) * size_of(form->columns);
-    int pairs = pattern->pair_count, count = pattern->kept_count * pairs;
-    double *tensor = workspace(form);
+    Batch batch = batch_create(form);
+    int size = batch.size, kept = job->pattern->kept_count;
     int32_t *seen = calloc(size, sizeof(int32_t));
-    if (!tensor || !seen) return free(tensor), free(seen), -1;
-    const uint16_t *places = pattern->places;
-    FOR_TERMS(form)
-        for (int64_t e = 0; e < term->count; e++, places += pattern->kept_count) {
-            const int32_t *nodes = rows.nodes + (int64_t)term->cells[e] * rows.count;
-            if (!meets(range, nodes, rows.count)) continue;
-            tabulate(form, term, e, tensor);
-            const Slot *s = job->slots, *end = s + count;
-            for (int a = 0; a < rows.count; a++) {
-                const int64_t *start = pattern->starts + nodes[a];
-                double *row = job->values + start[0] * pairs;
-                int is_mine = is_within(range, nodes[a]);
-                for (int32_t length = start[1] - start[0]; s < end && s->node == a; s++) {
-                    if (is_mine)
-                        row[length * s->before + places[s->kept] * s->stride + s->rank] +=
-                            tensor[s->entry];
-                    tensor[s->entry] = 0;
-                }
-            }
-            if (count < size)
-                for (int k = 0; k < size; k++) seen[k] |= tensor[k] != 0;
+    if (!batch.tensors || !seen) return free(batch.tensors), free(seen), -1;
+    const uint16_t *places = job->pattern->places;
+    FOR_TERMS(form) {
+        for (int64_t e = 0; tabulate(form, term, &e, term->count, range, &batch);) {
+            for (int b = 0; b < batch.count; b++)
+                move_entries(job, range, form->rows.nodes + batch.cells[b] * form->rows.count,
+                             places + batch.entities[b] * kept, batch.tensors + b * size);
+            for (int b = 0; b < batch.count && kept * job->pattern->pair_count < size; b++)
+                for (int k = 0; k < size; k++) seen[k] |= batch.tensors[b * size + k] != 0;
         }
+        places += term->count * kept;
+    }
     for (int k = 0; k < size; k++)
         if (seen[k]) __atomic_store_n(job->seen + k, 1, __ATOMIC_RELAXED);
-    return free(tensor), free(seen), 0;
+    return free(batch.tensors), free(seen), 0;
 }
 
 /* Add the kept entries to `values`, and mark as `seen` all others that are not zero. */
