@@ -54,7 +54,8 @@ def compare(label, limits, **options):
 def main():
     compare("DG0 control", list(LIMITS)[1:])
     compare("P1 control", list(LIMITS)[1:], control=("P", 1))
-    compare("Bounded DG0 control", list(LIMITS)[2:], bounds=(0, 12))
+    for upper in (12, 9):  # the budget for the square keeps the control below the first
+        compare(f"DG0 control up to {upper}", list(LIMITS)[2:], bounds=(0, upper))
     steps = [solved(n, "a cap on the state")[1] for n in (64, 512)]
     print(f"A cap takes {steps[0]} steps on 64 cells a side, and {steps[1]} on 512.")
 

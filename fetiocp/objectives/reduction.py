@@ -135,6 +135,8 @@ class Reduction(Objective, FullSpace):
 
     def first_point(self) -> Fields:
         """The start, with a state that roughly solves its equation, and so is on its branch."""
+        if self.system.has_quadratic_lagrangian:  # then Newton's first step solves that equation
+            return self.fields
         gap = self.system.conditions.applied(self.fields) - self.fields[STATE]
         if anywhere(self.comm, gap) or not self._roughly_solved():
             with self.roughly():

@@ -33,6 +33,7 @@ from fetiocp.results.record import Record
 
 _STATIONARY = 1e-8  # an optimality above which the round-off of stiff springs is blamed
 _LOOSE = 1e-4  # the optimality of a solve far from the end
+_ROUGH = 1e-2  # and of one that is only a start for Newton's steps
 _FEW = 10  # limited values, for which the method of multipliers alone is the faster
 _ROUNDS, _PATH_STEPS, _SET_STEPS, _TRIES = 60, 50, 5, 3
 _PATIENCE = 24  # Newton steps of one solve on the central path
@@ -109,7 +110,7 @@ class ConstrainedLoop:
     def _solved_without_limits(self) -> bool:
         constraints, start = self._constraints, self._problem.snapshot()
         try:
-            rtol = 0.0 if self._is_plain else _LOOSE
+            rtol = 0.0 if self._is_plain else _LOOSE if self._is_linear else _ROUGH
             self._solves.minimize(Springs.slack(constraints.size), rtol)
         except (Failed, *_NO_MINIMUM):
             self._problem.restore(start)
