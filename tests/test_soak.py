@@ -152,7 +152,7 @@ for seed, method in (trial.split(":") for trial in sys.argv[1:]):
 
 def test_the_runner_outlives_a_hang_and_a_crash():
     worker = (sys.executable, "-uc", UNRELIABLE_WORKER)
-    verdicts = list(supervise([(seed, DEFAULT) for seed in range(4)], start, 2, worker))
+    verdicts = list(supervise([(seed, DEFAULT) for seed in range(4)], start, 6, worker))
     assert [verdict.outcome for verdict in verdicts] == ["agreed", "hung", "crashed", "agreed"]
     assert verdicts[2].detail.startswith("ZeroDivisionError")
 

@@ -4,7 +4,6 @@ import os
 import pty
 import sys
 import threading
-import time
 from contextlib import suppress
 
 import fetiocp as oc
@@ -19,11 +18,36 @@ from fetiocp.results.record import Record
 ERASE_LINE, HIDE_CURSOR, SHOW_CURSOR = "\x1b[2K", "\x1b[?25l", "\x1b[?25h"
 
 
-def work(record, steps=3, pause=0.0, error=None):
+class Clock:
+    """Stands still, but for the long phases that a test asks for."""
+
+    def __init__(self):
+        self.now, self.is_drawn = 0.0, threading.Event()
+
+    def perf_counter(self):
+        return self.now
+
+    def long_phase(self):
+        """Lasts until the thread has shown a line."""
+        self.is_drawn.clear()
+        self.now += 100
+        assert self.is_drawn.wait(300)
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    clock, line = Clock(), progress.Progress._line
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(progress.Progress, "_line", lambda *a: (line(*a), clock.is_drawn.set())[0])
+    return clock
+
+
+def work(record, steps=3, phases=(), error=None):
     with guarded(oc.interval(0, 1, 2).mesh.comm, record), record.timed("iterate"):
         for step in range(steps):
             record.step(cost=1.5, residual=10.0 ** -(step % 9))
-        time.sleep(pause)
+        for phase in phases:
+            phase()
         if error:
             raise error
 
@@ -40,30 +64,30 @@ def test_a_short_solve_is_silent_unless_asked(capfd):
     assert last.endswith("ended, iteration 300, cost 1.5, residual 1.0e-02")
 
 
-def test_a_long_phase_is_logged_while_it_runs(capfd, monkeypatch):
+def test_a_long_phase_is_logged_while_it_runs(capfd, monkeypatch, clock):
     monkeypatch.setattr("fetiocp.results.record.PATIENCE", 0.1)
     monkeypatch.setattr(progress, "LOG_INTERVAL", 0.2)
-    work(Record(progress=False), pause=0.2)
+    work(Record(progress=False), phases=[lambda: setattr(clock, "now", 100.0)])
     assert not capfd.readouterr().err
     record = Record(progress=None)
-    work(record, pause=0.8)
+    work(record, phases=[clock.long_phase] * 2)
     with record.timed("report"):
         record.close()
     *lines, last = capfd.readouterr().err.splitlines()
-    assert len(lines) >= 2 and "iterate, iteration 3" in lines[-1]
+    assert len(lines) == 2 and "iterate, iteration 3" in lines[-1]
     assert "ended" in last
     assert "fetiocp-progress" not in [thread.name for thread in threading.enumerate()]
 
 
 @pytest.mark.parametrize("error", [None, ValueError, KeyboardInterrupt])
-def test_a_terminal_gets_a_live_line_that_is_erased(error, monkeypatch):
+def test_a_terminal_gets_a_live_line_that_is_erased(error, monkeypatch, clock):
     reader, writer = pty.openpty()
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("COLUMNS", "100")
     with os.fdopen(writer, "w") as terminal, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", terminal)
         with suppress(ValueError, KeyboardInterrupt):
-            work(Record(progress=True), pause=0.35, error=error)
+            work(Record(progress=True), phases=[clock.long_phase], error=error)
     screen = ""
     with suppress(OSError):  # Linux ends a terminal's output with an error
         while chunk := os.read(reader, 4096):
