@@ -41,7 +41,7 @@ class System:
         levels: The constants that the state equation leaves open, each held at one dof.
         starts: How often `start` has run.
         is_fit: Whether there are sensors or parameters.
-        has_quadratic_lagrangian: Whether that is so in the fields, for any multipliers.
+        has_quadratic_lagrangian: Whether it is quadratic in the fields, for any multipliers.
         is_linear_quadratic: Whether the constraints are affine besides.
     """
 

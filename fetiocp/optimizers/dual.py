@@ -129,8 +129,9 @@ class Dual:
             return 0.0  # also the gradient after clipping is within the tolerance
         if pulls + excesses <= self._model.tolerance**2:
             self._care = max(self._care / 100, 1e-12)  # the faults may be the solver's errors
-        strayed = excess > _NOISE * (size := largest(terms.comm, abs(x)))
-        pulled = pull > _NOISE * np.maximum(largest(terms.comm, abs(gradient)), size * D)
+        strayed = excess > _NOISE * largest(terms.comm, abs(x))
+        own = np.sqrt(D) * largest(terms.comm, np.sqrt(D) * abs(x))  # the metric's share, at most
+        pulled = pull > _NOISE * np.maximum(largest(terms.comm, abs(gradient)), own)
         return total(terms.comm, np.where(free, strayed, pulled))
 
     def line_search(self, old: Pair, new: Pair) -> tuple[float, float]:
