@@ -57,7 +57,7 @@ class Update:
 
     def diagonal(self) -> Array:
         weights = self.inverse.diagonal()
-        if not _is_diagonal(self.inverse, weights):
+        if np.count_nonzero(self.inverse.data) > np.count_nonzero(weights):
             return self.tocsr().diagonal()
         return -magnitudes_times(self.B.T, weights, 2)
 
@@ -66,14 +66,7 @@ class Update:
 
 
 def _product(left: sp.sparray, inverse: sp.csr_array, right: sp.sparray) -> sp.csr_array:
-    weights = inverse.diagonal()
-    if _is_diagonal(inverse, weights):
-        return left.T.tocsr() @ rows_scaled(right.tocsr(), -weights)
     return left.T.tocsr() @ (-inverse @ right)
-
-
-def _is_diagonal(matrix: sp.csr_array, diagonal: Array) -> bool:
-    return np.count_nonzero(matrix.data) == np.count_nonzero(diagonal)
 
 
 def _renewed(
