@@ -52,7 +52,9 @@ class LumpedControls:
     ) -> None:
         controls = sorted(free.keys() - {STATE, ADJOINT})
         self.fields = [
-            i for i in controls if not variables(i)[0].is_constant and _is_lumpable(matrix, i)
+            i
+            for i in controls
+            if not variables(i)[0].is_constant and _is_lumpable(matrix, i, free[i])
         ]
         self._whole, self._free, self.matrix = matrix, free, matrix
         self._weights: Fields = {}
@@ -84,9 +86,11 @@ class LumpedControls:
         return chebyshev(lambda u: self._whole.row(i, {i: u}), self._weights[i], rhs, 0.15, 4)
 
 
-def _is_lumpable(matrix: BlockMatrix, i: int) -> bool:
+def _is_lumpable(matrix: BlockMatrix, i: int, free: Mask) -> bool:
     alone = {key for key in matrix.blocks if i in key} == {(i, i), (i, ADJOINT)}
-    return alone and is_like_a_mass(matrix.comm, matrix.blocks[i, i])
+    if not alone or anywhere(matrix.comm, matrix.diagonal(i, i)[free] <= 0):
+        return False
+    return is_like_a_mass(matrix.comm, matrix.blocks[i, i])
 
 
 def is_like_a_mass(comm: MPI.Comm, block: sp.csr_array) -> bool:
