@@ -7,10 +7,8 @@ import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import ADJOINT, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.exchange import starts
-from fetiocp.linalg.sparse import magnitudes_times, rows_scaled
+from fetiocp.linalg.sparse import magnitudes_times, weighted_product
 from fetiocp.parallel import Array, Mask, anywhere
-
-_FEW = 0.3  # the part of a block's rows, up to which it pays to keep the others
 
 
 def block_inverse(matrix: sp.csr_array, keep: Mask) -> sp.csr_array | None:
@@ -56,8 +54,7 @@ class Update:
         return -(self.B.T @ (self.inverse @ (self.B @ x)))
 
     def diagonal(self) -> Array:
-        weights = self.inverse.diagonal()
-        if np.count_nonzero(self.inverse.data) > np.count_nonzero(weights):
+        if (weights := _weights_of(self.inverse)) is None:
             return self.tocsr().diagonal()
         return -magnitudes_times(self.B.T, weights, 2)
 
@@ -65,20 +62,16 @@ class Update:
         return _product(self.B, self.inverse, self.B)
 
 
+def _weights_of(inverse: sp.csr_array) -> Array | None:
+    """Its diagonal, if that is all that it has."""
+    diagonal = inverse.diagonal()
+    return diagonal if np.count_nonzero(inverse.data) == np.count_nonzero(diagonal) else None
+
+
 def _product(left: sp.sparray, inverse: sp.csr_array, right: sp.sparray) -> sp.csr_array:
-    return left.T.tocsr() @ (-inverse @ right)
-
-
-def _renewed(
-    old: sp.csr_array, left: sp.csr_array, inverse: sp.csr_array, right: sp.sparray, changed: Mask
-) -> sp.csr_array:
-    """The `_product` once some rows of `inverse` have `changed`, from the rows that they touch."""
-    touched = magnitudes_times(left.T, changed.astype(float)) > 0
-    if touched.sum() > _FEW * len(touched):
-        return _product(left, inverse, right)
-    near = magnitudes_times(left, touched.astype(float)) > 0
-    new = _product(left[near], inverse[near], right)
-    return rows_scaled(old, ~touched) + rows_scaled(new, touched)
+    if (weights := _weights_of(inverse)) is None:
+        weights, right = np.ones(inverse.shape[0]), inverse @ right
+    return weighted_product(left, -weights, right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +105,9 @@ class Condensation:
         for k in cellwise:
             blocks = {key: block for key, block in matrix.blocks.items() if k in key}
             source, step = BlockMatrix(blocks, matrix.scatters), earlier and earlier._steps.get(k)
-            step = step if step and source.same_as(step.source) else None
-            if anywhere(matrix.comm, not (step and np.array_equal(free[k], step.free))):
-                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1], step)
+            is_known = step and source.same_as(step.source) and np.array_equal(free[k], step.free)
+            if anywhere(matrix.comm, not is_known):
+                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1])
             if step:
                 del self.free[k]
                 self._steps[k] = step
@@ -122,9 +115,8 @@ class Condensation:
         self.matrix = matrix
 
     def _eliminated(
-        self, k: int, source: BlockMatrix, free: Mask, lean: bool, earlier: _Elimination | None
+        self, k: int, source: BlockMatrix, free: Mask, lean: bool
     ) -> _Elimination | None:
-        """An `earlier` one is of the same blocks, with other unknowns."""
         scatter, block = source.scatters[k], source.local(k, k)
         if block is None:
             return None
@@ -140,10 +132,6 @@ class Condensation:
         for i, j in ((i, j) for i in coupled for j in coupled if i >= j):
             if lean and i == j == ADJOINT:
                 updates[i, j] = Update(coupled[i], inverse)
-            elif earlier and (i, j) in earlier.updates:
-                changed = np.diff((inverse != earlier.own.blocks[k, k]).indptr) > 0
-                factors = coupled[i].tocsr(), inverse, coupled[j]
-                updates[i, j] = _renewed(earlier.updates[i, j], *factors, changed)
             else:
                 updates[i, j] = _product(coupled[i], inverse, coupled[j])
         own = BlockMatrix(source.blocks | {(k, k): inverse}, source.scatters)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from fetiocp.errors import FetiocpError
 from fetiocp.linalg import kernels
+from fetiocp.linalg.indices import narrowed
 from fetiocp.linalg.kernels import pointer
 from fetiocp.parallel import Array, Indices, Mask
 
@@ -40,6 +41,24 @@ def magnitudes_times(block: Any, x: Array, power: int = 1) -> Array:
     matrix = Sparse(block.T if is_transposed else block.tocsr())
     kernels.load().lib.add_magnitudes(matrix.struct, power, is_transposed, pointer(x), pointer(y))
     return y
+
+
+def weighted_product(left: sp.sparray, weights: Array, right: sp.sparray) -> sp.csr_array:
+    """`left' diag(weights) right`, without zeros. Unlike SciPy, it copies neither factor."""
+    module, shape = kernels.load(), (left.shape[1], right.shape[1])
+    first, second = Sparse(left.tocsr()), Sparse(right.tocsr())
+    factors = first.struct, pointer(weights), second.struct, shape[1]
+    starts, room, status = np.empty(shape[0] + 1, np.int64), 3 * max(left.nnz, right.nnz) // 2, 1
+    while status > 0:
+        columns, values = np.empty(room, np.int32), np.empty(room)  # untouched pages cost nothing
+        out = shape[0], pointer(starts), room, pointer(columns), pointer(values)
+        status = module.lib.weighted_product(module.ffi.new("Output *", out), *factors)
+        room *= 4
+    if status < 0:
+        raise MemoryError
+    for array in (columns, values):
+        array.resize(starts[-1], refcheck=False)
+    return sp.csr_array((values, columns, narrowed(starts)), shape)
 
 
 def from_blocks(

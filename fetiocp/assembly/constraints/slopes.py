@@ -11,7 +11,7 @@ from fetiocp.assembly.layout import Layout
 from fetiocp.assembly.traces import ParameterTrace, Trace
 from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, inner
 from fetiocp.linalg.exchange import Post, Scatter
-from fetiocp.linalg.sparse import rows_scaled
+from fetiocp.linalg.sparse import weighted_product
 from fetiocp.parallel import Array
 
 
@@ -43,10 +43,9 @@ class PointSlopes:
         return replace(self, matrices=self.matrices | {i: through})
 
     def blocks(self, weights: Array) -> dict[tuple[int, int], sp.csr_array]:
-        weights = self.post.send(weights)
-        weighted = {i: rows_scaled(G, weights).T.tocsr() for i, G in self.matrices.items()}
-        pairs = [(i, j) for i in weighted for j in weighted if i >= j]
-        return {(i, j): (weighted[i] @ self.matrices[j]).sorted_indices() for i, j in pairs}
+        weights, G = self.post.send(weights), self.matrices
+        pairs = [(i, j) for i in G for j in G if i >= j]
+        return {(i, j): weighted_product(G[i], weights, G[j]).sorted_indices() for i, j in pairs}
 
     def stiffened(self, matrix: BlockMatrix, weights: Array) -> BlockMatrix:
         return matrix.plus(self.blocks(weights))

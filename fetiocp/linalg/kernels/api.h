@@ -104,6 +104,14 @@ typedef struct {
     const double *values;
 } Sparse;
 
+/* The same, to be written. */
+typedef struct {
+    int32_t rows;
+    int64_t *starts, room; /* for entries */
+    int32_t *columns;
+    double *values;
+} Output;
+
 /* A matrix that goes into one `slot` of a stencil's entries. Row i of the stencil takes its row
    `row_of[i]`, and its column j goes to `column_to[j]`. Negative numbers leave those out. */
 typedef struct {
@@ -113,8 +121,9 @@ typedef struct {
     double factor;
 } Layer;
 
-/* These four return 1 when the first stencil has too little room,
-   and -1 when memory ran out. */
+/* These five return 1 when their first argument has too little room, and -1 when memory ran out. */
+int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
+                     int32_t width);
 int stack_layers(Stencil *out, int32_t count, const Layer *layers);
 int galerkin(Stencil *out, const Sparse *R, const Stencil *K, const Sparse *P, const double *nodes);
 int fold(Stencil *out, const Stencil *half);

@@ -1,5 +1,5 @@
-/* Sparse matrix formats. */
-#include "internal.h"
+/* Formats and products of plain sparse matrices. */
+#include "rows.h"
 
 /* Turn block rows into plain rows without their zeros. With no room for the result, only count. */
 int64_t unblock(int32_t rows, int32_t height, int32_t width, const int64_t *starts,
@@ -37,4 +37,49 @@ void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const do
         }
         if (!transposed) y[i] += sum;
     }
+}
+
+typedef struct {
+    int32_t row, entry;
+} Source;
+
+/* The entries in the rows that have a weight, by columns. Those of column j end at `ends[j]`. */
+static Source *by_columns(Sparse A, const double *weights, int32_t width, int32_t *ends) {
+#define FOR_WEIGHTED_ENTRIES                                                     \
+    for (int32_t i = 0; i < A.rows; i++)                                         \
+        for (int32_t k = A.starts[i]; k < A.starts[i + 1] && weights[i] != 0; k++)
+    FOR_WEIGHTED_ENTRIES ends[A.columns[k] + 1]++;
+    for (int32_t j = 0; j < width; j++) ends[j + 1] += ends[j];
+    Source *sources = malloc((ends[width] + (size_t)1) * sizeof(Source));
+    if (sources) FOR_WEIGHTED_ENTRIES sources[ends[A.columns[k]]++] = (Source){i, k};
+#undef FOR_WEIGHTED_ENTRIES
+    return sources;
+}
+
+/* `left' diag(weights) right` without its zeros, where `right` has `width` columns. */
+int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
+                     int32_t width) {
+    const Sparse L = *left, R = *right;
+    const Output P = *out;
+    Rows row = rows_create(width, 1);
+    int32_t *ends = calloc(P.rows + (size_t)1, sizeof(int32_t));
+    Source *sources = ends && row.places ? by_columns(L, weights, P.rows, ends) : NULL;
+    int status = sources ? 0 : -1;
+    int64_t count = P.starts[0] = 0;
+    for (int32_t i = 0; i < P.rows && !status; i++) {
+        for (const Source *s = sources + (i ? ends[i - 1] : 0); s < sources + ends[i]; s++) {
+            double factor = L.values[s->entry] * weights[s->row];
+            for (int32_t k = R.starts[s->row], end = R.starts[s->row + 1]; k < end; k++)
+                *touch(&row, 1, R.columns[k]) += factor * R.values[k];
+        }
+        status = count + row.length > P.room;
+        for (int32_t k = 1; k <= row.length && !status; k++) {
+            P.columns[count] = row.columns[k], P.values[count] = row.sums[k];
+            count += row.sums[k] != 0;
+        }
+        P.starts[i + 1] = count;
+        clear(&row, 1);
+    }
+    rows_destroy(row);
+    return free(ends), free(sources), status;
 }

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.cg import chebyshev
 from fetiocp.linalg.multigrid.channels import Variable
-from fetiocp.linalg.sparse import magnitudes_times, rows_scaled
+from fetiocp.linalg.sparse import magnitudes_times, rows_scaled, weighted_product
 from fetiocp.parallel import Array, Mask, anywhere, total
 
 _MASS_LIKE = 0.25  # the least sum of the entries, over that of their magnitudes
@@ -60,16 +60,23 @@ class LumpedControls:
         self._weights: Fields = {}
         self._compliances: dict[int, _Compliance] = {}
         for i in self.fields:
-            R, B, scatter = matrix.blocks[i, i], matrix.blocks[i, ADJOINT], matrix.scatters[i]
-            sums = magnitudes_times(R, scatter.spread(1.0 * free[i]))
+            scatter = matrix.scatters[i]
+            copies = scatter.spread(free[i])
+            sums = magnitudes_times(matrix.blocks[i, i], 1.0 * copies)
             self._weights[i] = reciprocal(scatter.collect(sums)) * free[i]
-            mask, known = scatter.spread(free[i]), earlier and earlier._compliances.get(i)
-            if not (known and (factor := known.factor_for(matrix.comm, B, mask, R))):
-                acting, pattern = rows_scaled(B, mask), matrix.blocks[ADJOINT, STATE]
-                block = lumped_compliance(matrix.comm, acting, R, pattern)
-                known, factor = _Compliance(block, B, mask, R.diagonal()), 1.0
-            self._compliances[i] = known
-            self.matrix = self.matrix.plus({(ADJOINT, ADJOINT): -factor * known.block})
+            block = self._compliance(i, copies, earlier._compliances.get(i) if earlier else None)
+            self.matrix = self.matrix.plus({(ADJOINT, ADJOINT): block})
+
+    def _compliance(self, i: int, free: Mask, known: _Compliance | None) -> sp.csr_array:
+        """What control i adds to the adjoint block. It notes what that came of."""
+        comm, blocks = self._whole.comm, self._whole.blocks
+        R, B = blocks[i, i], blocks[i, ADJOINT]
+        factor = known.factor_for(comm, B, free, R) if known else 0.0
+        if not (known and factor):
+            block = lumped_compliance(comm, rows_scaled(B, free), R, blocks[ADJOINT, STATE])
+            known, factor = _Compliance(block, B, free, R.diagonal()), 1.0
+        self._compliances[i] = known
+        return -factor * known.block
 
     def reduce(self, r: Fields) -> Fields:
         if not self.fields:
@@ -103,6 +110,6 @@ def lumped_compliance(
     """`B' inv(R) B` with R lumped, and with the entries outside a pattern moved to the diagonal."""
     diagonal = R.diagonal()
     lumped = diagonal * total(comm, R.data) / total(comm, diagonal)
-    whole = B.T.tocsr() @ rows_scaled(B, reciprocal(lumped))
+    whole = weighted_product(B, reciprocal(lumped), B)
     kept = whole.multiply((pattern != 0) + (pattern.T != 0)).tocsr()
     return kept + sp.diags_array(abs(whole).sum(axis=1) - abs(kept).sum(axis=1))

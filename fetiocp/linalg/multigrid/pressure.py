@@ -22,7 +22,7 @@ from fetiocp.linalg.multigrid.coarsening import Part
 from fetiocp.linalg.multigrid.cycle import Cycle
 from fetiocp.linalg.multigrid.moments import moments_of
 from fetiocp.linalg.multigrid.stencil import Layer, Stencil
-from fetiocp.linalg.sparse import Sparse, rows_scaled
+from fetiocp.linalg.sparse import Sparse, rows_scaled, weighted_product
 from fetiocp.parallel import Array, Mask, dot, total
 
 _WEAK = 0.2  # how much of its own diagonal the Schur complement must add to make a pressure
@@ -174,7 +174,7 @@ class Pressure:
     def _laplace_cycle(self, G: sp.csr_array, shift: sp.csr_array) -> Cycle:
         """On `L + shift` in each channel, and a little more, as a closed region's L is singular."""
         count, halo = len(self._fields), self._halo
-        L = G.T.tocsr() @ rows_scaled(G, reciprocal(self._masses))
+        L = weighted_product(G, reciprocal(self._masses), G)
         shift.resize(L.shape)
         L = L + shift + sp.diags_array(1e-9 * L.diagonal())
         places = np.where(self._halo.spread(self._live), np.arange(halo.copies), -1)
