@@ -33,7 +33,7 @@ from fetiocp.results.record import Record
 
 _STATIONARY = 1e-8  # an optimality above which the round-off of stiff springs is blamed
 _LOOSE = 1e-4  # the optimality of a solve far from the end
-_ROUGH = 1e-2  # and of one that is only a start for Newton's steps
+_ROUGH = 0.1  # and of one that is only a start for Newton's steps
 _FEW = 10  # limited values, for which the method of multipliers alone is the faster
 _ROUNDS, _PATH_STEPS, _SET_STEPS, _TRIES = 60, 50, 5, 3
 _PATIENCE = 24  # Newton steps of one solve on the central path

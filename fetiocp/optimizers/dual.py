@@ -42,7 +42,7 @@ class Dual:
         terms = self._terms
         free = terms.smooth_at(pair.point)[terms.applies & (terms.lower < terms.upper)]
         warm = anywhere(terms.comm, free) and anywhere(terms.comm, ~free)
-        warm |= anywhere(terms.comm, free) and self._is_stiff()
+        warm |= anywhere(terms.comm, free) and self._model.is_taut
         return pair.point if warm else self.predict(pair)
 
     def start(self, held: Array) -> tuple[Pair, Mask, float]:
@@ -53,7 +53,7 @@ class Dual:
         """
         pair, free, faults = self.minimize(held)
         terms = self._terms
-        if faults <= _MANY * total(terms.comm, terms.applies) or not self._is_stiff():
+        if faults <= _MANY * total(terms.comm, terms.applies) or not self._model.is_taut:
             return pair, free, faults
         fewer = self.released(held, pair)
         return self.minimize(fewer) if anywhere(terms.comm, fewer != held) else (pair, free, faults)
@@ -69,9 +69,6 @@ class Dual:
         has_crossed = (terms.price > 0) & (np.sign(held) * pair.point < 0)
         reached = terms.clip(np.where(has_crossed, 0.0, pair.point))
         return np.where(free, reached, self.released(held, pair))
-
-    def _is_stiff(self) -> bool:
-        return bool(self._objective.system.constraints.stiff())
 
     def minimize(self, held: Array, springs: Array | None = None) -> tuple[Pair, Mask, float]:
         """Minimize the model over the unknowns that are free at `held`. Give the faults too.

@@ -1,5 +1,6 @@
 """Quadratic models of the cost in the control, which the active-set method minimizes."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,6 +62,11 @@ class Model[O: ControlSpace](ABC):
         self.step, self.slope = np.zeros(len(gradient)), gradient
         self.tolerance, self.stiffness, self.iterations = 0.0, 1.0, 0
         self.converged = True
+
+    @functools.cached_property
+    def is_taut(self) -> bool:
+        """Whether a penalty has curvature in it. Collective."""
+        return bool(self.objective.system.constraints.stiff())
 
     def latest(self) -> Array:
         """The admissible point next to where the step leads."""
@@ -182,7 +188,7 @@ class KKTModel(Model[FullSpace]):
         self.change = {i: np.zeros(len(residual)) for i, residual in residuals.items()}
         self._added: tuple[float, Barrier | None] = (0.0, None)
         self._matrix, self._first = objective.matrix, 0.0
-        self.stiffness = _TAUT if objective.system.constraints.stiff() else 1.0
+        self.stiffness = _TAUT if objective.nonsmooth.present() and self.is_taut else 1.0
 
     def fields_at(self, controls: Array) -> Fields:
         """The point that the step leads to, with these controls."""

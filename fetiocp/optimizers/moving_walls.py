@@ -4,6 +4,7 @@ The multipliers are renewed after each step, from the values that its linear mod
 stiff walls that is sequential quadratic programming, and one solve does the work of many rounds.
 """
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from fetiocp.objectives.full import FullSpace
 from fetiocp.parallel import Array, anywhere
 
 _STIFFER = 1e3  # than walls along which a line search can move
-_GUESS = 0.1  # the part of those walls' force that is still above the multiplier, as a rule
+_GUESS = 0.05  # the part of those walls' force that is still above the multiplier, as a rule
 _PROBE = 1e-4  # the relative step for the values' slopes, whose errors the walls magnify
 
 
@@ -39,6 +40,7 @@ class MovingWalls:
             return
         old, start = self._objective.fields, self._constraints.values
 
+        @functools.cache
         def values_at(t: float) -> Array:
             point = new if t == 1 else {i: old[i] + t * (new[i] - old[i]) for i in new}
             self._objective.restore(self._objective.completed(point))

@@ -16,18 +16,17 @@ from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.krylov import KrylovError
 from fetiocp.objectives.continuation import NO_STATE
 from fetiocp.objectives.full import FullSpace
-from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
+from fetiocp.optimizers.active_set import Unsettled
 from fetiocp.optimizers.convexity import is_strict_minimum, unpressed
 from fetiocp.optimizers.kkt import KKT
 from fetiocp.optimizers.models import KKTModel
-from fetiocp.optimizers.moving_set import MovingSet
 from fetiocp.optimizers.moving_walls import MovingWalls
 from fetiocp.optimizers.outcome import Log, round_off_limit
+from fetiocp.optimizers.step_sets import MovingSet, SettledSet, StepSets
 from fetiocp.parallel import Array, dot, norm
 
 _KEEP = 1e-3  # how far, relatively, the point may move before the Hessian is assembled again
 _LOOSEST = 1e-2  # the reduction of a linear solve far from the optimum
-_SET_STEPS = 30
 
 
 class NotContracting(ArithmeticError):
@@ -46,23 +45,20 @@ class Simultaneous:
     log: Log
     steps: int = 0
     error: float = np.inf
-    _moving_set: MovingSet | None = None
 
     def run(self, rtol: float, limit: int) -> bool:
         """Whether it ends at a minimum. If not, a feasible method can go on from where it ends."""
         objective, walls = self.objective, MovingWalls(self.objective)
         # Other forms may be undefined beyond the bounds.
-        if walls and objective.nonsmooth.present() and objective.system.has_quadratic_lagrangian:
-            self._moving_set = MovingSet()
-            if self._attempt(rtol, limit, walls):
-                return True
-        self._moving_set = None
-        return self._attempt(rtol, limit - self.steps, walls)
+        may_move = objective.nonsmooth.present() and objective.system.has_quadratic_lagrangian
+        if walls and may_move and self._attempt(rtol, limit, walls, MovingSet()):
+            return True
+        return self._attempt(rtol, limit - self.steps, walls, SettledSet())
 
-    def _attempt(self, rtol: float, limit: int, walls: MovingWalls) -> bool:
+    def _attempt(self, rtol: float, limit: int, walls: MovingWalls, sets: StepSets) -> bool:
         objective, start = self.objective, self.objective.fields
         with contextlib.suppress(*_FAILURES):
-            gradient = objective.packing.join(self._iterate(rtol, limit, walls))
+            gradient = objective.packing.join(self._iterate(rtol, limit, walls, sets))
             free = objective.nonsmooth.smooth_at(objective.x) | unpressed(objective, gradient)
             masks = objective.free | objective.packing.split(free)
             self.kkt.factorize(objective.matrix, masks)  # mostly done already
@@ -73,7 +69,7 @@ class Simultaneous:
         objective.restore(start)
         return False
 
-    def _iterate(self, rtol: float, limit: int, walls: MovingWalls) -> Fields:
+    def _iterate(self, rtol: float, limit: int, walls: MovingWalls, sets: StepSets) -> Fields:
         """Return the residuals at the end. Steps with a kept Hessian share a row of the history."""
         objective, drift, counted = self.objective, 0.0, self.kkt.iterations
         x = objective.first_point()
@@ -81,10 +77,11 @@ class Simultaneous:
         residuals, self.error = objective.evaluate(x, renew=True)
         changes: list[float] = []
         worst, stalled = self.error, False  # `worst` has the error in the cost too
-        while (worst > rtol and not stalled) or not self._is_admissible():
-            previous, fresh = self.error, not drift
-            x, exact = self._step(residuals, max(min(_LOOSEST, previous), 0.05 * rtol / worst))
-            changes.append(self._distance(x, objective.fields))
+        while (worst > rtol and not stalled) or not sets.is_settled:
+            previous, fresh, scales = self.error, not drift, objective.scales()
+            reduction = max(min(_LOOSEST, previous), 0.05 * rtol / worst)
+            x, exact = self._step(residuals, reduction, sets)
+            changes.append(self._distance(x, scales))
             if len(changes) > limit or not _shrinks(changes):
                 raise NotContracting
             drift += changes[-1]
@@ -107,26 +104,21 @@ class Simultaneous:
     def _latest(self) -> Array:
         return self.objective.nonsmooth.clip(self.objective.x)
 
-    def _is_admissible(self) -> bool:
-        return self._moving_set is None or self._moving_set.is_settled
-
-    def _step(self, residuals: Fields, reduction: float) -> tuple[Fields, bool]:
+    def _step(self, residuals: Fields, reduction: float, sets: StepSets) -> tuple[Fields, bool]:
         """The next point, and whether it is Newton's. Else it is that of Gauss and Newton."""
+
+        def minimum_of_model() -> Fields:
+            model = KKTModel(self.objective, residuals, self.kkt, reduction, self.error > 1e-2)
+            return model.fields_at(sets.step(model))
+
         with contextlib.suppress(NegativeCurvature):
-            return self._minimum_of_model(residuals, reduction), True
+            return minimum_of_model(), True
         self.objective.linearize_without_adjoint()
-        return self._minimum_of_model(residuals, reduction), False
+        return minimum_of_model(), False
 
-    def _minimum_of_model(self, residuals: Fields, reduction: float) -> Fields:
-        model = KKTModel(self.objective, residuals, self.kkt, reduction, self.error > 1e-2)
-        if self._moving_set:
-            return model.fields_at(self._moving_set.step(model))
-        return model.fields_at(minimize_nonsmooth(model, 0.0, _SET_STEPS))
-
-    def _distance(self, x: Fields, old: Fields) -> float:
+    def _distance(self, x: Fields, scales: Fields) -> float:
         """The largest relative change in the state or a control, whatever the components' units."""
-        objective, comm = self.objective, self.objective.comm
-        scales = objective.scales()
+        old, comm = self.objective.fields, self.objective.comm
         changes = []
         for i in x.keys() - {ADJOINT}:
             new, before = (

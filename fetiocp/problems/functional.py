@@ -60,8 +60,7 @@ class ReducedFunctional:
 
     def gradient(self, x: Array | None = None) -> Array:
         """The gradient in the control's L2 metric: a control, which converges with the mesh."""
-        derivative = self.derivative(x)
-        return self._objective.riesz(derivative)
+        return self.riesz(self.derivative(x))
 
     def hessian(self, x: Array | None, direction: Array) -> Array:
         """The derivative of `derivative` at x in a direction."""
@@ -72,7 +71,8 @@ class ReducedFunctional:
     def riesz(self, derivative: Array) -> Array:
         """Turn partial derivatives, such as those from `hessian`, into a control."""
         self._resume()
-        return self._objective.riesz(self._checked(derivative))
+        with on_threads(self._threads):
+            return self._objective.riesz(self._checked(derivative))
 
     def scaled(self) -> "ScaledFunctional":
         """The same in variables whose Euclidean norm is the lumped L2 norm, for SciPy and TAO."""

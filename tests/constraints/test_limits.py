@@ -25,8 +25,8 @@ from scipy.optimize import linprog
 from ufl import div, dx, grad, inner, sym
 
 from fetiocp.optimizers.dual import Dual
-from fetiocp.optimizers.moving_set import MovingSet
 from fetiocp.optimizers.simultaneous import NotContracting
+from fetiocp.optimizers.step_sets import MovingSet
 
 METHODS = [None, oc.FETIDP((2, 2)), oc.Multigrid(), oc.Reduced()]
 each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: m.name if m else "default")

@@ -1,12 +1,24 @@
-"""Newton's method on the active set, along with the fields and the multipliers of a few limits."""
+"""How each of Newton's steps in all fields at once chooses its active set. Collective."""
 
+from fetiocp.optimizers.active_set import minimize_nonsmooth
 from fetiocp.optimizers.dual import Dual, Pair
 from fetiocp.optimizers.models import Model
 from fetiocp.parallel import Array
 
+_SET_STEPS = 30
+
+
+class SettledSet:
+    """Each step finds the set of its own model."""
+
+    is_settled = True
+
+    def step(self, model: Model) -> Array:
+        return minimize_nonsmooth(model, 0.0, _SET_STEPS)
+
 
 class MovingSet:
-    """Each step solves for one set, and leaves its faults to the next. Collective.
+    """Each step solves for one set, and leaves its faults to the next.
 
     Until it `is_settled`, the points break the bounds. Clipped ones would break the limits instead,
     whose multipliers then cycle.
@@ -28,3 +40,6 @@ class MovingSet:
             return pair.point
         self._held = objective.nonsmooth.clip(pair.point)
         return self._held
+
+
+type StepSets = SettledSet | MovingSet
