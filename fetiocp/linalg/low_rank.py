@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fetiocp.errors import SingularError
-from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks, differ, inner
+from fetiocp.linalg.blocks import BlockMatrix, Fields, Masks, differ, inner, reciprocal
 from fetiocp.linalg.scaling import equilibration
 from fetiocp.parallel import Array, anywhere
 
@@ -16,6 +16,7 @@ type Solve = Callable[[Fields, float], Fields]
 """With K, for a right-hand side and to a relative tolerance."""
 
 _ROUGH = 1e-4  # the accuracy of Z that serves for the inertia
+_FINEST = 1e-10
 
 
 class LowRank:
@@ -60,10 +61,16 @@ class LowRank:
         return _combined(x, moved - pushed, Z)
 
     def _capacitance(self, solve: Solve, rtol: float) -> Array:
-        if rtol < self._accuracy / 10:
-            self._Z = [self._improved(solve, *pair, rtol) for pair in zip(self._A, self._Z)]
-            self._accuracy = rtol
-        return np.diag(1 / self._weights) + self._products(self._A, self._Z)
+        """Columns that are nearly parallel cancel, so they need that much more accuracy."""
+        needed = rtol
+        while True:
+            if needed < self._accuracy / 10:
+                self._Z = [self._improved(solve, *pair, needed) for pair in zip(self._A, self._Z)]
+                self._accuracy = needed
+            capacitance = np.diag(1 / self._weights) + self._products(self._A, self._Z)
+            needed = max(rtol * _independence(capacitance), _FINEST)
+            if not needed < self._accuracy / 10:
+                return capacitance
 
     def _improved(self, solve: Solve, a: Fields, guess: Fields, rtol: float) -> Fields:
         if guess.keys() == a.keys():
@@ -85,6 +92,12 @@ class LowRank:
     def _has_columns_of(self, other: "LowRank") -> bool:
         alike = self._matrix.same_as(other._matrix) and not differ(self._free, other._free)
         return alike and not any(map(differ, self._A, other._A))
+
+
+def _independence(gram: Array) -> float:
+    """The least singular value, once the diagonal is scaled to one."""
+    scale = np.sqrt(reciprocal(abs(gram.diagonal())))
+    return float(np.linalg.svdvals(gram * scale * scale[:, None])[-1])
 
 
 def _combined(x: Fields, factors: Array, columns: list[Fields]) -> Fields:

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fetiocp.assembly.constraints.penalty import Walls
+from fetiocp.assembly.constraints.penalty import Springs, Walls
 from fetiocp.linalg.blocks import Fields
 from fetiocp.objectives.full import FullSpace
 from fetiocp.parallel import Array, anywhere
 
 _STIFFER = 1e3  # than walls along which a line search can move
-_GUESS = 0.05  # the part of those walls' force that is still above the multiplier, as a rule
+_GUESS = 0.025  # the part of those walls' force that is about the multiplier, as a rule
 _PROBE = 1e-4  # the relative step for the values' slopes, whose errors the walls magnify
 
 
@@ -26,6 +26,7 @@ class MovingWalls:
         self._objective, self._constraints = objective, objective.system.constraints
         penalty, self._estimate = self._constraints.penalty, self._constraints.estimate
         self._given = penalty if isinstance(penalty, Walls) and penalty.movable else None
+        self._model: Springs | None = None  # in place of the walls, for a step that is taken again
 
     def __bool__(self) -> bool:
         return self._given is not None
@@ -34,10 +35,14 @@ class MovingWalls:
         if self._given:
             self._impose(self._given, self._given.multipliers, self._constraints.values)
 
-    def follow(self, new: Fields, distance: float) -> None:
-        """Before the objective is evaluated at the `new` point, which is so far, relatively."""
+    def follow(self, new: Fields, distance: float) -> bool:
+        """Before the objective is evaluated at the `new` point, which is so far, relatively.
+
+        A wall that pulled has spoilt the others' multipliers. Then it is taken out of the model,
+        and the answer is False: the step is to be taken again.
+        """
         if self._given is None:
-            return
+            return True
         old, start = self._objective.fields, self._constraints.values
 
         @functools.cache
@@ -46,20 +51,27 @@ class MovingWalls:
             self._objective.restore(self._objective.completed(point))
             return self._constraints.values
 
-        h = _PROBE / max(distance, _PROBE)
+        h, comm = _PROBE / max(distance, _PROBE), self._objective.comm
         foreseen = start + (4 * (values_at(h / 2) - start) - (values_at(h) - start)) / h
-        forces = self._walls.tangent_at(start)(foreseen).multipliers  # as the step's model had them
+        model = self._model or self._walls.tangent_at(start)
+        forces = model(foreseen).multipliers
         pushes = forces * self._walls(foreseen).multipliers > 0
+        if anywhere(comm, pushes) and anywhere(comm, ~pushes & (forces != 0)):
+            self._model = Springs(model.rest, model.forces * pushes, model.weights * pushes)
+            self._constraints.impose(self._model, self._constraints.estimate)
+            return False
         multipliers = forces * pushes
-        needs_guess = anywhere(self._objective.comm, multipliers == 0)
+        needs_guess = anywhere(comm, multipliers == 0)
         self._impose(self._given, multipliers, values_at(1.0) if needs_guess else start)
+        return True
 
     def undo(self) -> None:
         if self._given:
             self._constraints.impose(self._given, self._estimate)
 
     def _impose(self, given: Walls, multipliers: Array, values: Array) -> None:
-        """A broken limit that has no multiplier yet is bent by too large a one, which is safe."""
+        """A broken limit that has no multiplier yet is bent by a guess."""
+        self._model = None
         self._walls = replace(given, multipliers=multipliers, weights=_STIFFER * given.weights)
         guesses = _GUESS * replace(given, multipliers=multipliers)(values).multipliers
         self._constraints.impose(self._walls, np.where(multipliers != 0, multipliers, guesses))

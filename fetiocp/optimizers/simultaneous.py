@@ -79,15 +79,18 @@ class Simultaneous:
         worst, stalled = self.error, False  # `worst` has the error in the cost too
         while (worst > rtol and not stalled) or not sets.is_settled:
             previous, fresh, scales = self.error, not drift, objective.scales()
-            reduction = max(min(_LOOSEST, previous), 0.05 * rtol / worst)
+            reduction, old = max(min(_LOOSEST, previous), 0.05 * rtol / worst), objective.fields
             x, exact = self._step(residuals, reduction, sets)
-            changes.append(self._distance(x, scales))
+            del residuals
+            if not walls.follow(x, change := self._distance(x, scales)):
+                sets.undo()
+                residuals, _ = objective.evaluate(old)
+                continue
+            changes.append(change)
             if len(changes) > limit or not _shrinks(changes):
                 raise NotContracting
             drift += changes[-1]
             renew = drift > _KEEP or not exact or not (fresh or changes[-1] < changes[-2] / 10)
-            del residuals
-            walls.follow(x, changes[-1])
             residuals, self.error = objective.evaluate(x, renew)
             cost = objective.smooth_cost() + objective.nonsmooth.cost(objective.x)
             worst = max(self.error, min(objective.cost_error(residuals, cost), 100 * self.error))

@@ -16,6 +16,9 @@ class SettledSet:
     def step(self, model: Model) -> Array:
         return minimize_nonsmooth(model, 0.0, _SET_STEPS)
 
+    def undo(self) -> None:
+        """It keeps nothing from step to step."""
+
 
 class MovingSet:
     """Each step solves for one set, and leaves its faults to the next.
@@ -26,11 +29,13 @@ class MovingSet:
 
     def __init__(self) -> None:
         self._held: Array | None = None
+        self._before: Array | None = None
         self.is_settled = True
 
     def step(self, model: Model) -> Array:
         """The model's minimum on the set that the last step left."""
         dual, objective, held = Dual(model), model.objective, self._held
+        self._before = held
         if held is None:
             held = dual.released(objective.x, Pair(objective.x, model.slope))
         pair, free, faults = dual.start(held)
@@ -40,6 +45,10 @@ class MovingSet:
             return pair.point
         self._held = objective.nonsmooth.clip(pair.point)
         return self._held
+
+    def undo(self) -> None:
+        """Go back to the set that the last step had."""
+        self._held, self.is_settled = self._before, False
 
 
 type StepSets = SettledSet | MovingSet

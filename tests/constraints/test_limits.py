@@ -170,6 +170,23 @@ def test_the_active_set_moves_along_with_a_curved_limit(monkeypatch):
     assert len(sets) - 2 * without <= result.iterations + 2
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [oc.Direct(), oc.Multigrid()], ids=["direct", "multigrid"])
+def test_a_limit_that_another_makes_slack_costs_few_sets(monkeypatch, method):
+    """Both are broken at first, and their slopes are nearly parallel."""
+    sets, minimize, results = [], Dual.minimize, []
+    monkeypatch.setattr(Dual, "minimize", lambda *given: sets.append(None) or minimize(*given))
+    for count in (1, 2):
+        plate = Plate(32)
+        plate.u = fem.Function(plate.V)
+        limits = oc.Constraint(plate.u**2 * dx, upper=30), oc.Constraint(plate.y**2 * dx, upper=0.1)
+        sets.clear()
+        results.append(solve(plate.problem(*limits[:count], bounds=(0, 16)), method))
+    assert results[1].cost == pytest.approx(results[0].cost, rel=1e-8)
+    assert results[1].constraint_multipliers[1] == 0
+    assert len(sets) <= 30
+
+
 def test_sets_are_settled_in_each_step_if_a_moving_one_fails(monkeypatch):
     def solved():
         plate = Plate(8)
