@@ -11,11 +11,10 @@ The stiffness is kept as an *energy*: what the penalty charges if all values mis
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from fetiocp.assembly.constraints.penalty import Springs, Walls
+from fetiocp.assembly.constraints.penalty import Penalty, Springs, Walls
 from fetiocp.assembly.finite import NotFinite
 from fetiocp.errors import ConvergenceError, SingularError
 from fetiocp.linalg.cg import NegativeCurvature
@@ -169,11 +168,12 @@ class ConstrainedLoop:
         may_be_last = nearly or movable or self._is_plain
         rtol = 0.0 if may_be_last else min(_LOOSE, 1e-2 * max(error, optimality))
         walls = Walls(*self._limits, self._multipliers, self._stiffness(self._energy), movable)
+        penalty: Penalty = walls
         if not (self._is_linear and self._solved_by_springs(walls, rtol, roughly and rtol > 0)):
             solves.minimize(walls, rtol, self._multipliers if self._is_near else None)
-            walls = cast(Walls, self._constraints.penalty)
-        self._multipliers = walls(self._constraints.values).multipliers
-        solves.is_exact &= not self._strayed(walls)
+            penalty = self._constraints.penalty or walls  # the method may have moved them
+        self._multipliers = penalty(self._constraints.values).multipliers
+        solves.is_exact &= not self._strayed(penalty)
         self._log()
 
     def _solved_by_springs(self, walls: Walls, rtol: float, roughly: bool) -> bool:
@@ -185,7 +185,7 @@ class ConstrainedLoop:
                     return True
         return False
 
-    def _strayed(self, walls: Walls) -> bool:
+    def _strayed(self, walls: Penalty) -> bool:
         """Whether the last solve had other multipliers than the walls have at its end."""
         own = walls(self._constraints.values).multipliers
         return anywhere(self._comm, own != self._constraints.charge.multipliers)

@@ -12,6 +12,7 @@ import numpy as np
 from fetiocp.assembly.constraints.penalty import Springs, Walls
 from fetiocp.linalg.blocks import Fields
 from fetiocp.objectives.full import FullSpace
+from fetiocp.optimizers.first_price import first_price
 from fetiocp.parallel import Array, anywhere
 
 _STIFFER = 1e3  # than walls along which a line search can move
@@ -26,14 +27,19 @@ class MovingWalls:
         self._objective, self._constraints = objective, objective.system.constraints
         penalty, self._estimate = self._constraints.penalty, self._constraints.estimate
         self._given = penalty if isinstance(penalty, Walls) and penalty.movable else None
-        self._model: Springs | None = None  # in place of the walls, for a step that is taken again
+        self._springs: list[Springs] = []  # in place of the walls: for this step, and the next
 
     def __bool__(self) -> bool:
         return self._given is not None
 
     def begin(self) -> None:
-        if self._given:
-            self._impose(self._given, self._given.multipliers, self._constraints.values)
+        objective, given = self._objective, self._given
+        if given is None:
+            return
+        self._impose(given, given.multipliers, self._constraints.values)
+        is_quadratic = objective.system.has_quadratic_lagrangian and not self._constraints.affine
+        if is_quadratic and not anywhere(objective.comm, given.multipliers):
+            self._price(first_price(objective, given))
 
     def follow(self, new: Fields, distance: float) -> bool:
         """Before the objective is evaluated at the `new` point, which is so far, relatively.
@@ -42,6 +48,9 @@ class MovingWalls:
         and the answer is False: the step is to be taken again.
         """
         if self._given is None:
+            return True
+        if later := self._springs[1:]:
+            self._substitute(later, self._constraints.estimate)
             return True
         old, start = self._objective.fields, self._constraints.values
 
@@ -53,12 +62,12 @@ class MovingWalls:
 
         h, comm = _PROBE / max(distance, _PROBE), self._objective.comm
         foreseen = start + (4 * (values_at(h / 2) - start) - (values_at(h) - start)) / h
-        model = self._model or self._walls.tangent_at(start)
+        model = self._springs[0] if self._springs else self._walls.tangent_at(start)
         forces = model(foreseen).multipliers
         pushes = forces * self._walls(foreseen).multipliers > 0
         if anywhere(comm, pushes) and anywhere(comm, ~pushes & (forces != 0)):
-            self._model = Springs(model.rest, model.forces * pushes, model.weights * pushes)
-            self._constraints.impose(self._model, self._constraints.estimate)
+            fewer = Springs(model.rest, model.forces * pushes, model.weights * pushes)
+            self._substitute([fewer], self._constraints.estimate)
             return False
         multipliers = forces * pushes
         needs_guess = anywhere(comm, multipliers == 0)
@@ -71,7 +80,22 @@ class MovingWalls:
 
     def _impose(self, given: Walls, multipliers: Array, values: Array) -> None:
         """A broken limit that has no multiplier yet is bent by a guess."""
-        self._model = None
+        self._springs = []
         self._walls = replace(given, multipliers=multipliers, weights=_STIFFER * given.weights)
         guesses = _GUESS * replace(given, multipliers=multipliers)(values).multipliers
         self._constraints.impose(self._walls, np.where(multipliers != 0, multipliers, guesses))
+
+    def _price(self, forces: Array) -> None:
+        """Take a step with these multipliers as they are, and one more that holds their limits.
+
+        At an optimum without limits, a wall's tangent is far off and would spoil a good guess.
+        """
+        if anywhere(self._objective.comm, forces):
+            walls = self._walls = replace(self._walls, multipliers=forces)
+            limits = np.clip(self._constraints.values, walls.lower, walls.upper)
+            held = Springs(limits, forces, walls.weights * (forces != 0))
+            self._substitute([replace(held, weights=0 * forces), held], forces)
+
+    def _substitute(self, springs: list[Springs], estimate: Array | None) -> None:
+        self._springs = springs
+        self._constraints.impose(springs[0], estimate)

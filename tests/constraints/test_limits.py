@@ -24,7 +24,9 @@ from limiting import (
 from scipy.optimize import linprog
 from ufl import div, dx, grad, inner, sym
 
+from fetiocp.optimizers import moving_walls
 from fetiocp.optimizers.dual import Dual
+from fetiocp.optimizers.first_price import first_price
 from fetiocp.optimizers.simultaneous import NotContracting
 from fetiocp.optimizers.step_sets import MovingSet
 
@@ -185,6 +187,19 @@ def test_a_limit_that_another_makes_slack_costs_few_sets(monkeypatch, method):
     assert results[1].cost == pytest.approx(results[0].cost, rel=1e-8)
     assert results[1].constraint_multipliers[1] == 0
     assert len(sets) <= 30
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("of_control", [True, False])
+def test_the_first_price_of_a_norm_is_near_its_multiplier(monkeypatch, of_control):
+    prices, plate = [], Plate(16)
+    noted = lambda *given: prices.append(first_price(*given)) or prices[-1]
+    monkeypatch.setattr(moving_walls, "first_price", noted)
+    norm, limit = (plate.u**2, 30.0) if of_control else (plate.y**2, 0.1)
+    slack = oc.Constraint(plate.u * dx, upper=7.0)  # it is broken too, but crossed later
+    result = solve(plate.problem(oc.Constraint(norm * dx, upper=limit), slack), oc.Direct())
+    assert list(prices[0]) == pytest.approx(result.constraint_multipliers, rel=0.02)
+    assert result.iterations <= 6
 
 
 def test_sets_are_settled_in_each_step_if_a_moving_one_fails(monkeypatch):
