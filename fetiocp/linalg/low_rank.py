@@ -97,7 +97,7 @@ class LowRank:
 def _independence(gram: Array) -> float:
     """The least singular value, once the diagonal is scaled to one."""
     scale = np.sqrt(reciprocal(abs(gram.diagonal())))
-    return float(np.linalg.svdvals(gram * scale * scale[:, None])[-1])
+    return float(np.linalg.svdvals(np.nan_to_num(gram * scale * scale[:, None]))[-1])
 
 
 def _combined(x: Fields, factors: Array, columns: list[Fields]) -> Fields:

@@ -33,12 +33,13 @@ class MovingWalls:
         return self._given is not None
 
     def begin(self) -> None:
-        objective, given = self._objective, self._given
+        objective, given, values = self._objective, self._given, self._constraints.values
         if given is None:
             return
-        self._impose(given, given.multipliers, self._constraints.values)
+        self._impose(given, given.multipliers, values)
         is_quadratic = objective.system.has_quadratic_lagrangian and not self._constraints.affine
-        if is_quadratic and not anywhere(objective.comm, given.multipliers):
+        is_first = not anywhere(objective.comm, given.multipliers)
+        if is_quadratic and is_first and anywhere(objective.comm, given(values).multipliers):
             self._price(first_price(objective, given))
 
     def follow(self, new: Fields, distance: float) -> bool:

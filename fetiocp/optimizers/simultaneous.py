@@ -78,14 +78,10 @@ class Simultaneous:
         changes: list[float] = []
         worst, stalled = self.error, False  # `worst` has the error in the cost too
         while (worst > rtol and not stalled) or not sets.is_settled:
-            previous, fresh, scales = self.error, not drift, objective.scales()
-            reduction, old = max(min(_LOOSEST, previous), 0.05 * rtol / worst), objective.fields
-            x, exact = self._step(residuals, reduction, sets)
+            previous, fresh = self.error, not drift
+            reduction = max(min(_LOOSEST, previous), 0.05 * rtol / worst)
+            x, exact, change = self._followed_step(residuals, reduction, walls, sets)
             del residuals
-            if not walls.follow(x, change := self._distance(x, scales)):
-                sets.undo()
-                residuals, _ = objective.evaluate(old)
-                continue
             changes.append(change)
             if len(changes) > limit or not _shrinks(changes):
                 raise NotContracting
@@ -106,6 +102,19 @@ class Simultaneous:
 
     def _latest(self) -> Array:
         return self.objective.nonsmooth.clip(self.objective.x)
+
+    def _followed_step(
+        self, residuals: Fields, reduction: float, walls: MovingWalls, sets: StepSets
+    ) -> tuple[Fields, bool, float]:
+        """A `_step` that the walls follow, and its `_distance`."""
+        old = self.objective.fields
+        while True:
+            scales = self.objective.scales()
+            x, exact = self._step(residuals, reduction, sets)
+            if walls.follow(x, change := self._distance(x, scales)):
+                return x, exact, change
+            sets.undo()
+            residuals, _ = self.objective.evaluate(old)
 
     def _step(self, residuals: Fields, reduction: float, sets: StepSets) -> tuple[Fields, bool]:
         """The next point, and whether it is Newton's. Else it is that of Gauss and Newton."""

@@ -48,7 +48,7 @@ class MovingSet:
 
     def undo(self) -> None:
         """Go back to the set that the last step had."""
-        self._held, self.is_settled = self._before, False
+        self._held = self._before
 
 
 type StepSets = SettledSet | MovingSet
