@@ -99,4 +99,6 @@ def induced_norm(comm: MPI.Comm, a: Array, image: Array) -> float:
 
 def offsets(comm: MPI.Comm, count: int) -> Indices:
     """Where each rank's share starts when ranks hold `count` items each, then the total."""
-    return np.concatenate([[0], np.cumsum(comm.allgather(int(count)))]).astype(np.int64)
+    bounds = np.zeros(comm.size + 1, np.int64)
+    comm.Allgather(np.array([count], np.int64), bounds[1:])
+    return bounds.cumsum()

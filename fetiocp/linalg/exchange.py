@@ -1,15 +1,13 @@
 """Moving data between ranks: one-off deliveries, and repeated scatters between copies."""
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 
-from fetiocp.linalg.indices import narrowed
-from fetiocp.parallel import Array, Indices, anywhere, offsets
+from fetiocp.parallel import Array, Indices, offsets
 
 _LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
-_UNITS = {np.dtype(np.float64): MPI.DOUBLE, np.dtype(np.int64): MPI.INT64_T}
+_PRIVATE: list[MPI.Comm] = []  # on these, our messages cannot meet those of the user's program
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
@@ -18,10 +16,16 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     In parallel PETSc destroys an object only when its communicator is next cleaned up. On a mesh's
     own communicator that would be never, and MPI would soon run out of them.
     """
-    known = _LASTING
-    if not any(MPI.Comm.Compare(comm, other) in (MPI.IDENT, MPI.CONGRUENT) for other in known):
-        known.append(comm.Dup())
-    return next(c for c in known if MPI.Comm.Compare(comm, c) in (MPI.IDENT, MPI.CONGRUENT))
+    return _twin(comm, _LASTING)
+
+
+def _twin(comm: MPI.Comm, known: list[MPI.Comm]) -> MPI.Comm:
+    """The `known` communicator with the same ranks, which is added if there is none."""
+    for other in known:
+        if MPI.Comm.Compare(comm, other) in (MPI.IDENT, MPI.CONGRUENT):
+            return other
+    known.append(comm.Dup())
+    return known[-1]
 
 
 def starts(counts: Indices) -> Indices:
@@ -40,36 +44,59 @@ def unrolled(nodes: Indices, width: int) -> Indices:
     return nodes if width == 1 else (nodes[:, None] * np.int64(width) + np.arange(width)).ravel()
 
 
+type _Runs = list[tuple[int, slice]]
+"""Ranks, each with its run of an array's rows."""
+
+
 class Post:
-    """Delivers item i of an array to rank `destinations[i]`, and answers back. Collective."""
+    """Delivers item i of an array to rank `destinations[i]`, and answers back. Collective.
+
+    Only ranks that have items for each other exchange messages. A PETSc star forest would take
+    twice as long for the short ones of a multigrid cycle, and as long as thirty to set up.
+    """
 
     def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
-        self._comm = comm
-        if comm.size > 1:
-            self._order = np.argsort(destinations, kind="stable")
-            self._sent = np.bincount(destinations, minlength=comm.size)
-            self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self._is_serial = comm.size == 1
+        if not self._is_serial:
+            self._comm, is_sorted = _twin(comm, _PRIVATE), np.all(np.diff(destinations) >= 0)
+            self._order = None if is_sorted else np.argsort(destinations, kind="stable")
+            sent = np.bincount(destinations, minlength=comm.size)
+            comm.Alltoall(sent, received := np.empty_like(sent))
+            self._sent, self._received = _runs(sent), _runs(received)
+            self._sent_count, self._received_count = len(destinations), int(received.sum())
 
     def send(self, items: np.ndarray) -> np.ndarray:
         """Return the items addressed to this rank, in the order of their senders."""
-        if self._comm.size == 1:
+        if self._is_serial:
             return items
-        return self._move(items[self._order], self._sent, self._received)
+        ordered = items if self._order is None else items.take(self._order, axis=0)
+        return self._moved(ordered, self._sent, self._received, self._received_count)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Given one answer for each item received, return one for each item sent."""
-        if self._comm.size == 1:
+        if self._is_serial:
             return answers
-        arrived = self._move(np.ascontiguousarray(answers), self._received, self._sent)
+        arrived = self._moved(answers, self._received, self._sent, self._sent_count)
+        if self._order is None:
+            return arrived
         ordered = np.empty_like(arrived)
         ordered[self._order] = arrived
         return ordered
 
-    def _move(self, items: np.ndarray, sent: Indices, received: Indices) -> np.ndarray:
-        width = int(np.prod(items.shape[1:]))
-        arrived = np.empty((received.sum(), *items.shape[1:]), items.dtype)
-        self._comm.Alltoallv([items, sent * width], [arrived, received * width])
+    def _moved(self, items: np.ndarray, out: _Runs, into: _Runs, count: int) -> np.ndarray:
+        items, arrived = (
+            np.ascontiguousarray(items),
+            np.empty((count, *items.shape[1:]), items.dtype),
+        )
+        requests = [self._comm.Isend(items[run], rank) for rank, run in out]
+        requests += [self._comm.Irecv(arrived[run], rank) for rank, run in into]
+        MPI.Request.Waitall(requests)
         return arrived
+
+
+def _runs(counts: Indices) -> _Runs:
+    bounds = starts(counts).tolist()
+    return [(rank, slice(*bounds[rank : rank + 2])) for rank in np.flatnonzero(counts).tolist()]
 
 
 class Fetch:
@@ -89,29 +116,34 @@ class Fetch:
 
 
 def _as_slice(indices: Indices) -> slice | Indices:
-    """The same, without any memory if they count up from zero."""
-    is_range = np.array_equal(indices, np.arange(len(indices), dtype=indices.dtype))
-    return slice(len(indices)) if is_range else indices.astype(np.intp)
+    """The same, without any memory if they are consecutive."""
+    first = int(indices[0]) if len(indices) else 0
+    end = first + len(indices)
+    is_range = np.array_equal(indices, np.arange(first, end, dtype=indices.dtype))
+    return slice(first, end) if is_range else indices.astype(np.intp)
 
 
 class Scatter:
     """Links each local copy to its original, entry `indices[i]` of rank `ranks[i]`.
 
-    Values are float64 or int64. PETSc carries those between ranks. All methods are collective.
+    All methods are collective.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ranks: Indices, indices: Indices) -> None:
         self.comm, self.owned, self.copies = comm, int(owned), len(indices)
-        indices, away = narrowed(indices, PETSc.IntType, comm), ranks != comm.rank
-        self._near = _as_slice(np.flatnonzero(~away)) if away.any() else slice(self.copies)
+        away = np.flatnonzero(ranks != comm.rank)
+        self._away = _as_slice(away)
+        self._near = (
+            _as_slice(np.flatnonzero(ranks == comm.rank)) if len(away) else slice(0, self.copies)
+        )
         self._sources = _as_slice(indices[self._near])
-        is_whole = isinstance(self._sources, slice) and self.copies == owned
-        self.is_identity, self._forest = comm.size == 1 and is_whole, None
-        if anywhere(comm, away):
-            remote = np.stack([ranks[away], indices[away]], axis=1).astype(PETSc.IntType)
-            self._forest = PETSc.SF().create(lasting(comm))
-            leaves = np.flatnonzero(away).astype(PETSc.IntType)
-            self._forest.setGraph(self.owned, leaves, remote.ravel())
+        self._post = Post(comm, ranks[away].astype(np.int64))
+        self._asked = self._post.send(indices[away].astype(np.intp))
+        self._owned_come_first = all(
+            isinstance(each, slice) and each == slice(0, owned)
+            for each in (self._near, self._sources)
+        )
+        self.is_identity = comm.size == 1 and self._owned_come_first
 
     @classmethod
     def to_numbers(cls, comm: MPI.Comm, bounds: Indices, numbers: Indices) -> "Scatter":
@@ -121,18 +153,13 @@ class Scatter:
 
     def spread(self, originals: np.ndarray) -> np.ndarray:
         """Give each copy the value of its original."""
-        if originals.dtype == bool:
-            return self.spread(originals.astype(float)) != 0
-        originals = np.ascontiguousarray(originals)
-        copies, unit = np.empty(self.copies, originals.dtype), _UNITS[originals.dtype]
-        if self._forest:
-            self._forest.bcastBegin(unit, originals, copies, MPI.REPLACE)
+        copies = np.empty(self.copies, originals.dtype)
+        if self.comm.size > 1:
+            copies[self._away] = self._post.reply(originals[self._asked])
         if isinstance(self._near, slice) and not isinstance(self._sources, slice):
             originals.take(self._sources, out=copies[self._near], mode="clip")
         else:
             copies[self._near] = originals[self._sources]
-        if self._forest:
-            self._forest.bcastEnd(unit, originals, copies, MPI.REPLACE)
         return copies
 
     def collect(self, copies: np.ndarray, op: MPI.Op = MPI.SUM, initial: float = 0) -> np.ndarray:
@@ -140,19 +167,17 @@ class Scatter:
         originals = np.zeros(self.owned, copies.dtype)
         if initial:
             originals[:] = initial
-        return self.reduce(copies, originals, op)
-
-    def reduce(self, copies: np.ndarray, originals: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
-        """Combine the copies with `originals`, in place."""
-        copies, unit = np.ascontiguousarray(copies), _UNITS[copies.dtype]
         combine = np.add if op == MPI.SUM else np.minimum if op == MPI.MIN else np.maximum
         if isinstance(self._sources, slice):
             combine(own := originals[self._sources], copies[self._near], out=own)
         else:
             combine.at(originals, self._sources, copies[self._near])
-        if self._forest:
-            self._forest.reduceBegin(unit, copies, originals, op)
-            self._forest.reduceEnd(unit, copies, originals, op)
+        return self._with_remote(originals, copies, combine)
+
+    def _with_remote(self, originals: np.ndarray, copies: np.ndarray, op: np.ufunc) -> np.ndarray:
+        """Combine the other ranks' copies with `originals`, in place."""
+        if self.comm.size > 1:
+            op.at(originals, self._asked, self._post.send(copies[self._away]))
         return originals
 
     def viewed(self, originals: np.ndarray) -> np.ndarray:
@@ -161,7 +186,11 @@ class Scatter:
 
     def summed(self, copies: np.ndarray) -> np.ndarray:
         """As `collect`, for copies that are no longer needed."""
-        return copies if self.is_identity else self.collect(copies)
+        if self.is_identity:
+            return copies
+        if self._owned_come_first:
+            return self._with_remote(copies[: self.owned], copies, np.add)
+        return self.collect(copies)
 
     def share(self, copies: np.ndarray, op: MPI.Op = MPI.SUM, initial: float = 0) -> np.ndarray:
         """Give each copy the reduction over all copies of its original."""

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg.exchange import Post, Scatter, unrolled
+from fetiocp.linalg.indices import index_type
+from fetiocp.linalg.sparse import row_range
 from fetiocp.parallel import Array, Indices, Mask, offsets
 
 
@@ -23,18 +25,22 @@ class Halo:
         self.bounds, self._ghosts = offsets(comm, owned), ghosts.astype(np.int64)
         self.first, self.size = int(self.bounds[comm.rank]), int(self.bounds[-1])
         self._owners = np.searchsorted(self.bounds, ghosts, side="right") - 1
-        self._scatters: dict[int, Scatter] = {}
+        self._places = self._ghosts - self.bounds[self._owners]  # among their owners' rows
+        self._post = Post(comm, self._owners)
+        self._asked = self._post.send(self._places)  # the rows that other ranks have ghosts of
+        self._asked_entries: dict[int, Indices] = {}  # of those rows, by a vector's width
 
     @classmethod
     def of_columns(
         cls, comm: MPI.Comm, owned: int, matrix: sp.csr_array
     ) -> tuple["Halo", sp.csr_array]:
         """The halo that a global matrix needs, and that matrix made local."""
-        columns = matrix.indices - offsets(comm, owned)[comm.rank]
-        away = (columns < 0) | (columns >= owned)
+        first = int(offsets(comm, owned)[comm.rank])
+        columns = np.subtract(matrix.indices, first, dtype=index_type(matrix.shape[1]))
+        away = np.flatnonzero((columns < 0) | (columns >= owned))
         ghosts, places = np.unique(matrix.indices[away], return_inverse=True)
         columns[away] = owned + places
-        parts = (matrix.data, columns.astype(np.int32), matrix.indptr.astype(np.int32))
+        parts = (matrix.data, columns.astype(np.int32, copy=False), matrix.indptr.astype(np.int32))
         return cls(comm, owned, ghosts), sp.csr_array(parts, (matrix.shape[0], owned + len(ghosts)))
 
     @classmethod
@@ -45,12 +51,23 @@ class Halo:
             comm, owned, scatter.spread(offsets(comm, owned)[comm.rank] + np.arange(owned))[owned:]
         )
 
+    def restricted(self, matrix: sp.csr_array, dofs: Indices) -> tuple["Halo", sp.csr_array]:
+        """The numbering of some owned dofs by themselves, and a local square matrix on them."""
+        numbers = np.full(self.copies, -1)
+        numbers[dofs] = offsets(self.comm, len(dofs))[self.comm.rank] + np.arange(len(dofs))
+        ghosts = self.owned + np.flatnonzero(self.update(numbers)[self.owned :] >= 0)
+        copies = np.concatenate([dofs, ghosts])
+        if not np.array_equal(copies, np.arange(self.copies)):
+            matrix = matrix[copies][:, copies]
+        return Halo(self.comm, len(dofs), numbers[ghosts]), matrix
+
     def numbers(self) -> Indices:
         """The global number of each copy."""
         return np.concatenate([self.first + np.arange(self.owned), self._ghosts])
 
     def made_global(self, matrix: sp.csr_array) -> sp.csr_array:
-        parts = (matrix.data, self.numbers()[matrix.indices], matrix.indptr)
+        numbers = self.numbers().astype(index_type(self.size))
+        parts = (matrix.data, numbers[matrix.indices], matrix.indptr)
         return sp.csr_array(parts, (matrix.shape[0], self.size))
 
     def padded(self, values: Array | Mask) -> Array:
@@ -64,14 +81,17 @@ class Halo:
     def update(self, x: Array) -> Array:
         """Give the ghosts their owners' values, in place."""
         if self.comm.size > 1:
-            ghosts = x[self.owned :]
-            ghosts[:] = self._scatter(x).spread(x[: self.owned].ravel()).reshape(ghosts.shape)
+            x[self.owned :] = self._post.reply(x.take(self._asked, axis=0))
         return x
 
     def add(self, x: Array) -> Array:
         """Add the ghosts to their owners, in place, and return the owned rows."""
         if self.comm.size > 1:
-            self._scatter(x).reduce(x[self.owned :].ravel(), x[: self.owned].reshape(-1))
+            width = math.prod(x.shape[1:])
+            if width not in self._asked_entries:  # NumPy is fast only at those of a flat array
+                self._asked_entries[width] = unrolled(self._asked, width)
+            arrived = self._post.send(x[self.owned :])
+            np.add.at(x.reshape(-1), self._asked_entries[width], arrived.ravel())
         return x[: self.owned]
 
     def assemble(self, x: Array) -> Array:
@@ -84,17 +104,21 @@ class Halo:
         """The same for a global matrix."""
         if self.comm.size == 1:
             return matrix
-        away, places = matrix[self.owned :].tocoo(), self._ghosts - self.bounds[self._owners]
-        return matrix[: self.owned] + self._delivered(away, self._owners, places, self.owned)
+        return row_range(matrix, 0, self.owned) + self.rows_from_others(matrix)
+
+    def rows_from_others(self, matrix: sp.csr_array) -> sp.csr_array:
+        """What the other ranks' ghost rows of a global matrix add to the owned rows."""
+        away = row_range(matrix, self.owned, self.copies).tocoo()
+        return self._delivered(away, self._owners, self._places, self.owned)
 
     def spread_rows(self, matrix: sp.csr_array) -> sp.csr_array:
         """A global matrix with a row for each copy, from one with the owned rows."""
         if self.comm.size == 1:
             return matrix
-        post, count = Post(self.comm, self._owners), len(self._ghosts)
-        asked = matrix[post.send(self._ghosts - self.bounds[self._owners])].tocoo()
+        post, count = self._post, len(self._ghosts)
         askers, places = post.send(np.full(count, self.comm.rank)), post.send(np.arange(count))
-        return sp.vstack([matrix, self._delivered(asked, askers, places, count)], format="csr")
+        ghosts = self._delivered(matrix[self._asked].tocoo(), askers, places, count)
+        return sp.vstack([matrix, ghosts], format="csr")
 
     def _delivered(
         self, entries: sp.coo_array, ranks: Indices, places: Indices, height: int
@@ -103,11 +127,6 @@ class Halo:
         post = Post(self.comm, ranks[entries.row])
         values, rows = post.send(entries.data), post.send(places[entries.row])
         columns = post.send(entries.col.astype(np.int64))
-        return sp.csr_array((values, (rows, columns)), (height, entries.shape[1]))
-
-    def _scatter(self, x: Array) -> Scatter:
-        width = math.prod(x.shape[1:])
-        if width not in self._scatters:
-            numbers = unrolled(self._ghosts, width)
-            self._scatters[width] = Scatter.to_numbers(self.comm, self.bounds * width, numbers)
-        return self._scatters[width]
+        kind = index_type(max(height, entries.shape[1]))
+        indices = rows.astype(kind), columns.astype(kind)
+        return sp.csr_array((values, indices), (height, entries.shape[1]))

@@ -1,4 +1,4 @@
-"""The one cast to narrower integers, for numbers that may not fit them."""
+"""Casts to narrower integers, for numbers that may not fit them."""
 
 from mpi4py import MPI
 
@@ -7,6 +7,11 @@ from numpy.typing import DTypeLike
 
 from fetiocp.errors import FetiocpError
 from fetiocp.parallel import Indices, anywhere
+
+
+def index_type(largest: float) -> type[np.integer]:
+    """The narrower of SciPy's two that holds this number."""
+    return np.int32 if largest < 2**31 else np.int64
 
 
 def narrowed(

@@ -1,6 +1,7 @@
 """Sparse matrices on one rank."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,6 +34,43 @@ class Sparse:
         return y
 
 
+type Fill = Callable[[Any], int]
+"""A kernel that writes into an `Output` struct, and says if that had too little room."""
+
+
+class Output(NamedTuple):
+    """The arrays of a CSR matrix whose `values` are square blocks."""
+
+    starts: Indices
+    columns: Indices
+    values: Array
+
+    @classmethod
+    def written(cls, fill: Fill, rows: int, room: int, channels: int = 1) -> "Output":
+        """`room` is a guess at the number of entries. Pages that stay untouched cost nothing."""
+        status = 1
+        while status > 0:
+            values = np.empty((room, channels, channels))
+            out = cls(np.empty(rows + 1, np.int64), np.empty(room, np.int32), values)
+            status, room = fill(out.struct()), 3 * room + rows
+        if status < 0:
+            raise MemoryError
+        for array in (out.columns, out.values):
+            array.resize((out.starts[-1], *array.shape[1:]), refcheck=False)
+        return out
+
+    def struct(self) -> Any:
+        """It is valid for as long as the arrays are."""
+        members = [len(self.starts) - 1, self.values.shape[1], pointer(self.starts)]
+        members += [len(self.columns), pointer(self.columns), pointer(self.values)]
+        return kernels.load().ffi.new("Output *", members)
+
+    def tocsr(self, width: int) -> sp.csr_array:
+        """For blocks of one entry."""
+        parts = self.values.ravel(), self.columns, narrowed(self.starts)
+        return sp.csr_array(parts, (len(self.starts) - 1, width))
+
+
 def magnitudes_times(block: Any, x: Array, power: int = 1) -> Array:
     """The product of `abs(block)`, to the `power` 1 or 2 by entries, with x."""
     if not sp.issparse(block):
@@ -45,20 +83,13 @@ def magnitudes_times(block: Any, x: Array, power: int = 1) -> Array:
 
 def weighted_product(left: sp.sparray, weights: Array, right: sp.sparray) -> sp.csr_array:
     """`left' diag(weights) right`, without zeros. Unlike SciPy, it copies neither factor."""
-    module, shape = kernels.load(), (left.shape[1], right.shape[1])
+    lib, height, width = kernels.load().lib, left.shape[1], right.shape[1]
     first, second = Sparse(left.tocsr()), Sparse(right.tocsr())
-    factors = first.struct, pointer(weights), second.struct, shape[1]
-    starts, room, status = np.empty(shape[0] + 1, np.int64), 3 * max(left.nnz, right.nnz) // 2, 1
-    while status > 0:
-        columns, values = np.empty(room, np.int32), np.empty(room)  # untouched pages cost nothing
-        out = shape[0], pointer(starts), room, pointer(columns), pointer(values)
-        status = module.lib.weighted_product(module.ffi.new("Output *", out), *factors)
-        room *= 4
-    if status < 0:
-        raise MemoryError
-    for array in (columns, values):
-        array.resize(starts[-1], refcheck=False)
-    return sp.csr_array((values, columns, narrowed(starts)), shape)
+    factors = first.struct, pointer(weights), second.struct, width
+    room = 3 * max(left.nnz, right.nnz) // 2
+    return Output.written(lambda out: lib.weighted_product(out, *factors), height, room).tocsr(
+        width
+    )
 
 
 def from_blocks(
@@ -83,6 +114,14 @@ def rows_scaled(matrix: sp.csr_array, factors: Array | Mask) -> sp.csr_array:
     scaled = sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
     scaled.eliminate_zeros()
     return scaled
+
+
+def row_range(matrix: sp.csr_array, first: int, end: int) -> sp.csr_array:
+    """`matrix[first:end]`, which SciPy would copy entry by entry. It may share the memory."""
+    bounds = matrix.indptr[first : end + 1]
+    entries = slice(bounds[0], bounds[-1])
+    parts = matrix.data[entries], matrix.indices[entries], bounds - bounds[0]
+    return sp.csr_array(parts, (end - first, matrix.shape[1]))
 
 
 def same_pattern(a: sp.csr_array, b: sp.csr_array) -> bool:

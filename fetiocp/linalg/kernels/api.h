@@ -88,15 +88,6 @@ int64_t unblock(int32_t rows, int32_t height, int32_t width, const int64_t *star
                 const int32_t *columns, const double *values, int32_t *new_starts,
                 int32_t *new_columns, double *new_values);
 
-/* The lower triangle of a symmetric CSR matrix whose entries are blocks of 1 x 1 or 2 x 2
-   channels. A row starts with its diagonal. */
-typedef struct {
-    int32_t rows, channels;
-    int64_t *starts, room; /* for entries */
-    int32_t *columns;
-    double *values;
-} Stencil;
-
 /* Plain CSR. */
 typedef struct {
     int32_t rows;
@@ -104,13 +95,16 @@ typedef struct {
     const double *values;
 } Sparse;
 
-/* The same, to be written. */
+/* CSR that a kernel writes. Its entries are blocks of 1 x 1 or 2 x 2 channels. */
 typedef struct {
-    int32_t rows;
+    int32_t rows, channels;
     int64_t *starts, room; /* for entries */
     int32_t *columns;
     double *values;
 } Output;
+
+/* One that holds the lower triangle of a symmetric matrix. A row starts with its diagonal. */
+typedef Output Stencil;
 
 /* A matrix that goes into one `slot` of a stencil's entries. Row i of the stencil takes its row
    `row_of[i]`, and its column j goes to `column_to[j]`. Negative numbers leave those out. */
@@ -121,9 +115,10 @@ typedef struct {
     double factor;
 } Layer;
 
-/* These five return 1 when their first argument has too little room, and -1 when memory ran out. */
+/* These six return 1 when their first argument has too little room, and -1 when memory ran out. */
 int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
                      int32_t width);
+int node_strengths(Output *out, const Sparse *A, int32_t width, const double *scale);
 int stack_layers(Stencil *out, int32_t count, const Layer *layers);
 int galerkin(Stencil *out, const Sparse *R, const Stencil *K, const Sparse *P, const double *nodes);
 int fold(Stencil *out, const Stencil *half);

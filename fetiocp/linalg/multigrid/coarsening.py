@@ -9,9 +9,10 @@ from fetiocp.linalg import kernels
 from fetiocp.linalg.blocks import reciprocal
 from fetiocp.linalg.exchange import starts
 from fetiocp.linalg.halo import Halo
+from fetiocp.linalg.indices import index_type
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.multigrid.stencil import Stencil
-from fetiocp.linalg.sparse import Sparse, magnitudes_times
+from fetiocp.linalg.sparse import Output, Sparse, magnitudes_times, row_range
 from fetiocp.parallel import Array, Indices, Mask, norm, offsets, total
 
 _STRONG = 0.2  # an edge's least weight, relative to the heaviest of its node
@@ -86,11 +87,18 @@ class _Piece:
 
     def renumbered(self, fine: Halo, first: int, size: int) -> sp.csr_array:
         """With a row for each fine dof, and the columns that this rank owns starting at `first`."""
-        comm, entries = fine.comm, self.matrix.tocoo()
-        bounds = offsets(comm, self.part.dofs.size)
-        shifts = np.array(comm.allgather(first)) - bounds[:-1]
-        columns = entries.col + shifts[np.searchsorted(bounds, entries.col, side="right") - 1]
-        return sp.csr_array((entries.data, (self.dofs[entries.row], columns)), (fine.owned, size))
+        comm, matrix = fine.comm, self.matrix
+        bounds, kind = offsets(comm, self.part.dofs.size), index_type(max(size, matrix.nnz))
+        shifts = (np.array(comm.allgather(first)) - bounds[:-1]).astype(kind)
+        if not np.all(np.diff(self.dofs) > 0):
+            matrix = matrix[np.argsort(self.dofs)]
+        columns, lengths = matrix.indices.astype(kind), np.zeros(fine.owned, kind)
+        if shifts.any():
+            columns += shifts[np.searchsorted(bounds, columns, side="right") - 1]
+        lengths[np.sort(self.dofs)] = np.diff(matrix.indptr)
+        return sp.csr_array(
+            (matrix.data, columns, starts(lengths).astype(kind)), (fine.owned, size)
+        )
 
 
 def _without_fixed(matrix: sp.csr_array, live: Mask, coarse: Halo) -> sp.csr_array:
@@ -112,13 +120,13 @@ def _coarsened(stencil: Stencil, part: Part) -> list[_Piece]:
         return [_Piece(_numbered(part.modes.modes, part), part.dofs.ravel(), matrix, False)]
     weights = np.zeros((stencil.channels,) * 2)
     weights[part.channels] = weights[part.channels[::-1]] = 1.0  # the symmetric part
-    halo, operator = _restricted(stencil.halo, stencil.combined(weights), part.dofs.ravel())
+    halo, operator = stencil.halo.restricted(stencil.combined(weights), part.dofs.ravel())
     if width > 1 and _components_are_apart(halo, operator, width):
         ones = np.ones((len(part.dofs), 1, 1))
         components = [replace(part, dofs=dofs[:, None], modes=ones) for dofs in part.dofs.T]
         return [piece for each in components for piece in _coarsened(stencil, each)]
     diagonal = halo.add(operator.diagonal())
-    labels, count = _aggregates(operator[: halo.owned, : halo.owned], diagonal, width)
+    labels, count = _aggregates(operator, diagonal, width)
     tentative, modes = _orthonormalized(
         part.modes * (diagonal != 0).reshape(-1, width, 1), labels, count, halo
     )
@@ -131,17 +139,6 @@ def _numbered(modes: Array, fine: Part) -> Part:
     return Part(np.arange(nodes * width).reshape(nodes, width), modes, fine.channels)
 
 
-def _restricted(whole: Halo, matrix: sp.csr_array, dofs: Indices) -> tuple[Halo, sp.csr_array]:
-    """The numbering of some owned dofs by themselves, and the local matrix on them."""
-    numbers = np.full(whole.copies, -1.0)
-    numbers[dofs] = offsets(whole.comm, len(dofs))[whole.comm.rank] + np.arange(len(dofs))
-    ghosts = whole.owned + np.flatnonzero(whole.update(numbers)[whole.owned :] >= 0)
-    copies = np.concatenate([dofs, ghosts])
-    if not np.array_equal(copies, np.arange(whole.copies)):
-        matrix = matrix[copies][:, copies]
-    return Halo(whole.comm, len(dofs), numbers[ghosts]), matrix
-
-
 def _components_are_apart(halo: Halo, operator: sp.csr_array, width: int) -> bool:
     component, across, sizes = halo.numbers() % width, 0.0, 0.0
     for k in range(width):
@@ -152,14 +149,11 @@ def _components_are_apart(halo: Halo, operator: sp.csr_array, width: int) -> boo
 
 def _aggregates(operator: sp.csr_array, diagonal: Array, width: int) -> tuple[Indices, int]:
     """A label for each node, and their number. No aggregate reaches across ranks."""
-    scale = np.sqrt(reciprocal(abs(diagonal)))
-    operator.data *= np.repeat(scale, np.diff(operator.indptr)) * scale[operator.indices]
-    if width > 1:
-        blocks = operator.tobsr((width, width))
-        sizes = np.sqrt(np.einsum("kij,kij->k", blocks.data, blocks.data))
-        operator = sp.csr_array((sizes, blocks.indices, blocks.indptr), (len(scale) // width,) * 2)
-    strength, labels = Sparse(abs(operator)), np.empty(operator.shape[0], np.int32)
-    return labels, kernels.load().lib.aggregate(strength.struct, _STRONG, pointer(labels))
+    lib, nodes, matrix = kernels.load().lib, len(diagonal) // width, Sparse(operator)
+    given = matrix.struct, width, pointer(np.sqrt(reciprocal(abs(diagonal))))
+    graph = Output.written(lambda out: lib.node_strengths(out, *given), nodes, operator.nnz)
+    strength, labels = Sparse(graph.tocsr(nodes)), np.empty(nodes, np.int32)
+    return labels, lib.aggregate(strength.struct, _STRONG, pointer(labels))
 
 
 def _orthonormalized(
@@ -183,8 +177,10 @@ def _orthonormalized(
         Q[k] *= reciprocal(R[:, k, k])[label]
     bounds = offsets(halo.comm, count * number)
     columns = bounds[halo.comm.rank] + number * label[:, None].astype(np.int64) + np.arange(number)
-    pattern = (columns.ravel(), starts(number * np.repeat(labels >= 0, width)))
-    tentative = sp.csr_array((Q.T.ravel(), *pattern), (halo.owned, bounds[-1]))
+    kind = index_type(max(bounds[-1], Q.size))
+    pattern = columns.ravel(), starts(number * np.repeat(labels >= 0, width))
+    parts = Q.T.ravel(), *(indices.astype(kind) for indices in pattern)
+    tentative = sp.csr_array(parts, (halo.owned, bounds[-1]))
     tentative.eliminate_zeros()
     return tentative, R
 
@@ -200,7 +196,9 @@ def _smoothed(
         x = inverse * halo.add(operator @ halo.spread(x))
         radius = norm(halo.comm, x) or 1.0
     coarse, local = Halo.of_columns(halo.comm, columns, halo.spread_rows(tentative))
-    step = halo.add_rows(coarse.made_global(operator @ local))
-    step.data *= np.repeat(4 / 3 / radius * inverse, np.diff(step.indptr))
+    step = coarse.made_global(operator @ local)
+    step.data *= np.repeat(halo.spread(4 / 3 / radius * inverse), np.diff(step.indptr))
     step.sort_indices()
-    return tentative - step
+    if halo.comm.size > 1:  # as `add_rows`, but with the sparser of the two matrices
+        tentative = tentative - halo.rows_from_others(step)
+    return tentative - row_range(step, 0, halo.owned)

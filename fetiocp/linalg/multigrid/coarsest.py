@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from fetiocp.linalg.dense import DenseFactors
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.mumps import HARMLESS, Mumps, gather_rows
-from fetiocp.parallel import Array, total
+from fetiocp.parallel import Array, offsets, total
 
 _REPLICATED = 10_000  # unknowns, up to which every rank factorizes the level by itself
 _DENSE = 600  # unknowns, up to which LAPACK is faster than MUMPS
@@ -25,38 +25,38 @@ class Coarsest:
     """
 
     def __init__(self, halo: Halo, lower: sp.coo_array, scale: Array) -> None:
-        comm, self.halo, self._present = halo.comm, halo, scale != 0
-        self._scale, self._counts = scale[self._present], comm.allgather(int(self._present.sum()))
-        bounds = np.cumsum([0, *self._counts])
-        self._mine = slice(*bounds[comm.rank : comm.rank + 2])
-
-        numbers = np.full(scale.shape, -1.0)
-        numbers[self._present] = np.arange(self._mine.start, self._mine.stop)
+        comm, self.halo, present = halo.comm, halo, scale != 0
+        bounds = offsets(comm, int(present.sum()))
+        numbers, self._size = np.full(scale.shape, -1), int(bounds[-1])
+        numbers[present] = np.arange(*bounds[comm.rank : comm.rank + 2])
         numbers = halo.spread(numbers).ravel().astype(np.int64)
         scales = halo.spread(scale).ravel()
         values = lower.data * scales[lower.row] * scales[lower.col]
         rows, columns = numbers[lower.row[values != 0]], numbers[lower.col[values != 0]]
         upper = [np.minimum(rows, columns), np.maximum(rows, columns), values[values != 0]]
-        self._replicated = comm.size > 1 and bounds[-1] <= _REPLICATED
-        if self._replicated:
+        self._is_whole = comm.size == 1 or self._size <= _REPLICATED  # on each rank
+        if self._is_whole and comm.size > 1:
             upper = [np.concatenate(comm.allgather(each)) for each in upper]
             comm, bounds = MPI.COMM_SELF, bounds[[0, -1]]
         self._factors = _factors(comm, gather_rows(comm, bounds, *upper))
-        adjoints = self._present[:, (scale.shape[1] + 1) // 2 :]
+        adjoints = present[:, (scale.shape[1] + 1) // 2 :]
         self.excess = self._factors.negative - int(total(halo.comm, adjoints))
+        self._entries = np.flatnonzero(scales if self._is_whole else scale)
+        self._numbers, self._scale = numbers[self._entries], scales[self._entries]
 
     def solve(self, b: Array) -> Array:
-        """With the ghosts. Those of b are ignored."""
+        """With the ghosts, for the sum of the ranks' b. It may spoil b."""
         halo, x = self.halo, np.zeros(b.shape)
-        load = self._scale * b[: halo.owned][self._present]
-        if self._replicated:
-            whole = np.empty(sum(self._counts))
-            halo.comm.Allgatherv(load, [whole, self._counts])
-            solution = self._factors.solve(whole)[self._mine]
-        else:
-            solution = self._factors.solve(load)
-        x[: halo.owned][self._present] = self._scale * solution
-        return halo.update(x)
+        if not self._is_whole:
+            load = self._scale * halo.add(b).ravel()[self._entries]
+            x.ravel()[self._entries] = self._scale * self._factors.solve(load)
+            return halo.update(x)
+        load = np.zeros(self._size)
+        np.add.at(load, self._numbers, self._scale * b.ravel()[self._entries])
+        if halo.comm.size > 1:
+            halo.comm.Allreduce(MPI.IN_PLACE, load)
+        x.ravel()[self._entries] = self._scale * self._factors.solve(load)[self._numbers]
+        return x
 
 
 def _factors(comm: MPI.Comm, upper: sp.csr_array) -> DenseFactors | Mumps:

@@ -78,27 +78,34 @@ class Cycle:
 
     def __call__(self, b: Array) -> Array:
         """The owned rows of an approximate solution. It spoils b, whose ghost rows are zero."""
-        return self._visit(0, b)[: len(self._live)]
+        x = self._visit(0, b) if self._smoothers else self.coarsest.solve(b)
+        return x[: len(self._live)]
 
     def _visit(self, depth: int, b: Array) -> Array:
-        if depth == len(self._smoothers):
-            return self.coarsest.solve(b)
+        """Smooth, correct from the level below, and smooth again. The ghosts are left behind."""
         smoother, transfer = self._smoothers[depth], self._transfers[depth]
         x, residual = smoother.forward(b)
         load = np.zeros((transfer.halo.copies, b.shape[1]))
-        transfer.halo.assemble(transfer.restriction.add_product(residual, load))
+        transfer.restriction.add_product(residual, load)
         del residual
-        if depth + 1 < len(self._smoothers) and self._pays_twice(depth):
-            correction = self._visit(depth + 1, load.copy())
-            self._smoothers[depth + 1].stencil.subtract_product(correction, load)
-            correction += self._visit(depth + 1, transfer.halo.assemble(load))
-        else:
-            correction = self._visit(depth + 1, load)
+        correction = self._correction(depth + 1, load)
         return smoother.backward(b, transfer.prolongation.add_product(correction, x))
 
+    def _correction(self, depth: int, load: Array) -> Array:
+        """With the ghosts, for the sum of the ranks' loads on a level below the finest."""
+        if depth == len(self._smoothers):
+            return self.coarsest.solve(load)
+        stencil = self._smoothers[depth].stencil
+        halo, rest = stencil.halo, load.copy() if self._pays_twice(depth) else None
+        x = halo.update(self._visit(depth, halo.assemble(load)))
+        if rest is not None:
+            stencil.subtract_product(x, rest)
+            x += halo.update(self._visit(depth, halo.assemble(rest)))
+        return x
+
     def _pays_twice(self, depth: int) -> bool:
-        """A W-cycle keeps the iterations flat, where the next level is cheap enough."""
-        return self._smoothers[depth + 1].work < 0.4 * self._smoothers[depth].work
+        """A W-cycle keeps the iterations flat, where a level is cheap beside the one above."""
+        return self._smoothers[depth].work < 0.4 * self._smoothers[depth - 1].work
 
 
 class _Smoother:
@@ -133,11 +140,11 @@ class _Smoother:
         return x, stencil.subtract_product(halo.update(x), residual, halo.owned)
 
     def backward(self, b: Array, x: Array) -> Array:
-        """Improve x in place, and spoil b."""
+        """Improve the owned rows of x in place, and spoil b."""
         stencil, halo = self.stencil, self.stencil.halo
         halo.add(stencil.subtract_product(x, b, halo.owned))  # all that involves other ranks
         stencil.relax(self._inverses, b, x, backward=True)
-        return halo.update(x)
+        return x
 
     def stabilize(self, live: Mask) -> bool:
         """Damp the controls for as long as errors grow, and say if they then grow slowly at most.
@@ -162,7 +169,7 @@ class _Smoother:
         x, sizes = halo.spread(noise * live[:, None] * scale), []
         for _ in range(2):
             for _ in range(2):
-                self.backward(stencil.zeros(), x)
+                halo.update(self.backward(stencil.zeros(), x))
             sizes.append(norm(halo.comm, x[: halo.owned] * reciprocal(scale)))
         return float(np.sqrt(sizes[1] / sizes[0])) if sizes[0] else 0.0
 

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, reciprocal
 from fetiocp.linalg.cg import chebyshev
+from fetiocp.linalg.exchange import Scatter
+from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.multigrid.channels import Variable
 from fetiocp.linalg.sparse import magnitudes_times, rows_scaled, weighted_product
 from fetiocp.parallel import Array, Mask, anywhere, total
@@ -36,6 +38,24 @@ class _Compliance:
         return 0.0 if anywhere(comm, not serves) else factor
 
 
+class _RoughInverse:
+    """A polynomial in a control's cost R. It works on the free dofs alone, which may be few."""
+
+    def __init__(self, R: sp.csr_array, scatter: Scatter, free: Mask) -> None:
+        self._dofs = np.flatnonzero(free)
+        self._halo, self._R = Halo.of_scatter(scatter).restricted(R, self._dofs)
+        sums = magnitudes_times(self._R, np.ones(self._halo.copies))
+        self._weights = reciprocal(self._halo.add(sums))
+
+    def __call__(self, rhs: Array) -> Array:
+        x = np.zeros(len(rhs))
+        x[self._dofs] = chebyshev(self._product, self._weights, rhs[self._dofs], 0.15, 4)
+        return x
+
+    def _product(self, x: Array) -> Array:
+        return self._halo.add(self._R @ self._halo.spread(x))
+
+
 class LumpedControls:
     """For each such control, `matrix` has about `B inv(R) B'` taken off its adjoint block.
 
@@ -57,14 +77,13 @@ class LumpedControls:
             if not variables(i)[0].is_constant and _is_lumpable(matrix, i, free[i])
         ]
         self._whole, self._free, self.matrix = matrix, free, matrix
-        self._weights: Fields = {}
+        self._inverses: dict[int, _RoughInverse] = {}
         self._compliances: dict[int, _Compliance] = {}
         for i in self.fields:
             scatter = matrix.scatters[i]
-            copies = scatter.spread(free[i])
-            sums = magnitudes_times(matrix.blocks[i, i], 1.0 * copies)
-            self._weights[i] = reciprocal(scatter.collect(sums)) * free[i]
-            block = self._compliance(i, copies, earlier._compliances.get(i) if earlier else None)
+            self._inverses[i] = _RoughInverse(matrix.blocks[i, i], scatter, free[i])
+            known = earlier._compliances.get(i) if earlier else None
+            block = self._compliance(i, scatter.spread(free[i]), known)
             self.matrix = self.matrix.plus({(ADJOINT, ADJOINT): block})
 
     def _compliance(self, i: int, free: Mask, known: _Compliance | None) -> sp.csr_array:
@@ -81,16 +100,13 @@ class LumpedControls:
     def reduce(self, r: Fields) -> Fields:
         if not self.fields:
             return r
-        load = self._whole.row(ADJOINT, {i: self._solve(i, r[i]) for i in self.fields})
+        load = self._whole.row(ADJOINT, {i: self._inverses[i](r[i]) for i in self.fields})
         return r | {ADJOINT: r[ADJOINT] - load * self._free[ADJOINT]}
 
     def recover(self, r: Fields, z: Fields) -> None:
         """Write the controls that go with z's adjoint into z."""
         for i in self.fields:
-            z[i][:] = self._solve(i, r[i] - self._whole.row(i, {ADJOINT: z[ADJOINT]}))
-
-    def _solve(self, i: int, rhs: Array) -> Array:
-        return chebyshev(lambda u: self._whole.row(i, {i: u}), self._weights[i], rhs, 0.15, 4)
+            z[i][:] = self._inverses[i](r[i] - self._whole.row(i, {ADJOINT: z[ADJOINT]}))
 
 
 def _is_lumpable(matrix: BlockMatrix, i: int, free: Mask) -> bool:

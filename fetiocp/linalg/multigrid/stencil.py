@@ -1,16 +1,16 @@
 """A sparse matrix whose entries are blocks of one or two channels, such as state and adjoint."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg import kernels
 from fetiocp.linalg.halo import Halo
+from fetiocp.linalg.indices import index_type
 from fetiocp.linalg.kernels import pointer
-from fetiocp.linalg.sparse import Sparse
+from fetiocp.linalg.sparse import Fill, Output, Sparse
 from fetiocp.parallel import Array, Indices, anywhere, together
 
 
@@ -35,21 +35,12 @@ class Stencil:
     Vectors have a row for each of the halo's copies, and a column for each channel. Collective.
     """
 
-    def __init__(self, halo: Halo, channels: int, room: int, fill: Callable[[Any], int]) -> None:
+    def __init__(self, halo: Halo, channels: int, room: int, fill: Fill) -> None:
         """`fill` is a kernel that writes the entries, and `room` a guess of their number."""
-        self.halo, self.channels, status = halo, channels, 1
+        self.halo, self.channels = halo, channels
         with together(halo.comm):
-            while status > 0:
-                room += 2 * halo.copies
-                self._starts = np.empty(halo.copies + 1, np.int64)
-                self._columns = np.empty(room, np.int32)
-                self._values = np.empty((room, channels, channels))  # untouched pages cost nothing
-                status, room = fill(self._as_struct()), 3 * room
-            if status < 0:
-                raise MemoryError
-        self._columns.resize(self._starts[-1], refcheck=False)
-        self._values.resize((self._starts[-1], channels, channels), refcheck=False)
-        self._struct = self._as_struct()
+            out = Output.written(fill, halo.copies, room + 2 * halo.copies, channels)
+        (self._starts, self._columns, self._values), self._struct = out, out.struct()
 
     @classmethod
     def of(cls, halo: Halo, channels: int, layers: Sequence[Layer]) -> "Stencil":
@@ -96,7 +87,7 @@ class Stencil:
         """The whole local matrix of the blocks' sums with these symmetric `weights`."""
         values = self._values.reshape(self.entries, weights.size) @ weights.ravel()
         values[self._starts[:-1]] /= 2
-        starts = self._starts.astype(np.int32 if self.entries < 2**31 else np.int64)
+        starts = self._starts.astype(index_type(self.entries))
         lower = sp.csr_array((values, self._columns.copy(), starts), (self.halo.copies,) * 2)
         lower.eliminate_zeros()
         return lower + lower.T
@@ -126,8 +117,3 @@ class Stencil:
         scale = halo.spread(scale)
         kernels.load().lib.lagging(self._struct, halo.owned, pointer(scale), pointer(sums))
         return halo.add(sums)
-
-    def _as_struct(self) -> Any:
-        members = [self.halo.copies, self.channels, pointer(self._starts), len(self._columns)]
-        members += [pointer(self._columns), pointer(self._values)]
-        return kernels.load().ffi.new("Stencil *", members)

@@ -194,3 +194,5 @@ class TimeScatter(Scatter):
     def collect(self, copies: np.ndarray, *_: object, **__: object) -> np.ndarray:
         """Sums, in the memory of `copies`."""
         return self.halo.add(copies.reshape(-1, self._steps)).ravel()
+
+    summed = collect
