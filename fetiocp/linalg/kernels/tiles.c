@@ -3,7 +3,7 @@
    memory, so they may be stored with fewer bits. The arithmetic is in double. */
 #include "internal.h"
 
-#ifdef __AVX512F__
+#ifdef __AVX__
 #include <immintrin.h>
 #endif
 
@@ -18,11 +18,15 @@ INLINE size_t bytes_of(Precision kind) {
 /* One column of a tile, in multiples of the unit. */
 INLINE Vector load(Precision kind, const char *column) {
     if (kind == DOUBLE) return *(const Vector *)column;
-    Vector part = {0};
-#ifdef __AVX512F__ /* GCC does not find these two instructions */
+#if defined(__AVX512F__) /* GCC would widen these one by one */
     if (kind == FIXED)
         return _mm512_cvtepi32_pd(_mm256_cvtepi16_epi32(_mm_loadu_si128((void *)column)));
+#elif defined(__AVX__)
+    if (kind == FIXED)
+        return _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(_mm_loadl_epi64((void *)column)));
+    return _mm256_cvtps_pd(_mm_loadu_ps((const float *)column));
 #endif
+    Vector part = {0};
     for (int i = 0; i < LANES; i++)
         part[i] = kind == SINGLE ? ((const float *)column)[i] : ((const int16_t *)column)[i];
     return part;
