@@ -1,7 +1,6 @@
 """What a rank may count on: memory, cores, and the speed of fresh pages."""
 
 import contextlib
-import functools
 import math
 import os
 from collections import Counter
@@ -13,6 +12,7 @@ from mpi4py import MPI
 
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _REPORTED_ORDER = "/sys/module/page_reporting/parameters/page_reporting_order"
+_FREE_BLOCKS = "/proc/buddyinfo"  # for each zone, their numbers by the log of their pages
 _QUOTAS = (
     ["/sys/fs/cgroup/cpu.max"],
     ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
@@ -73,12 +73,16 @@ def _quota() -> float:
     return math.inf
 
 
-@functools.cache
-def huge_pages_pay() -> bool:
-    """Not in a virtual machine that gives its free huge pages back to the host.
+def cheap_small_pages() -> int:
+    """The bytes that are touched sooner in small pages than in huge ones.
 
-    Their first touch then takes up to ten times as long as that of small ones.
+    A virtual machine may give its large free blocks back to the host. Their first touch then takes
+    several times as long as that of the scraps which it has kept. Once those are used up, and on
+    any other machine, huge pages are the faster.
     """
     with contextlib.suppress(OSError, ValueError):
-        return not 0 < int(Path(_REPORTED_ORDER).read_text()) < 32
-    return True
+        if 0 < (order := int(Path(_REPORTED_ORDER).read_text())) < 32:
+            zones = [line.split()[4:] for line in Path(_FREE_BLOCKS).read_text().splitlines()]
+            pages = sum(int(count) << k for zone in zones for k, count in enumerate(zone[:order]))
+            return pages * os.sysconf("SC_PAGE_SIZE")
+    return 0

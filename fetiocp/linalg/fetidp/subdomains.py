@@ -11,7 +11,7 @@ from fetiocp.linalg import kernels
 from fetiocp.linalg.fetidp.globs import TornNodes
 from fetiocp.linalg.indices import narrowed
 from fetiocp.linalg.kernels import pointer
-from fetiocp.machine import huge_pages_pay
+from fetiocp.machine import cheap_small_pages
 from fetiocp.parallel import Array, Indices, Mask
 
 _SMALLEST_PIVOT = 1e-12
@@ -70,7 +70,7 @@ class SubdomainFactors:
     def __init__(self, threads: int = 1) -> None:
         module = kernels.load()
         self._ffi, self._lib, self._threads = module.ffi, module.lib, threads
-        handle = self._lib.factors_create(threads, huge_pages_pay())
+        handle = self._lib.factors_create(threads, cheap_small_pages())
         _check(handle == self._ffi.NULL)
         self._handle = self._ffi.gc(handle, self._lib.factors_destroy)
         self._fronts: list[Indices] = []

@@ -55,7 +55,8 @@ typedef struct Factors Factors;
 
 int dissect(const Torn *matrix, int32_t threads);
 
-Factors *factors_create(int32_t threads, int32_t huge_pages); /* NULL when memory ran out */
+/* NULL when memory ran out. Beyond the first `small_pages` bytes, the factors take huge pages. */
+Factors *factors_create(int32_t threads, int64_t small_pages);
 void factors_destroy(Factors *factors);
 
 /* With `single`, what solves is stored in single precision too, where its pivots allow. Unless

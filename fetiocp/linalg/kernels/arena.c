@@ -27,7 +27,7 @@ static void *from_chunks(Factors *factors, size_t bytes) {
         Chunk *chunk = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
         if (chunk == MAP_FAILED) return NULL;
 #ifdef MADV_HUGEPAGE
-        if (factors->huge_pages) madvise(chunk, size, MADV_HUGEPAGE);
+        if (factors->bytes >= factors->small_pages) madvise(chunk, size, MADV_HUGEPAGE);
 #endif
         *chunk = (Chunk){NULL, size, HEADER};
         *link = chunk;
@@ -74,10 +74,10 @@ static void forget(Factors *factors) {
     for (int t = 0; t < factors->threads; t++) factors->slabs[t] = (Slab){.factors = factors};
 }
 
-Factors *factors_create(int32_t threads, int32_t huge_pages) {
+Factors *factors_create(int32_t threads, int64_t small_pages) {
     Factors *factors = calloc(1, sizeof(Factors) + threads * sizeof(Slab));
     if (!factors) return NULL;
-    factors->threads = threads, factors->huge_pages = huge_pages;
+    factors->threads = threads, factors->small_pages = small_pages;
     pthread_mutex_init(&factors->lock, NULL);
     return factors;
 }

@@ -96,11 +96,11 @@ typedef struct {
 enum { WORK_VECTORS = 4 };
 
 struct Factors {
-    int count, sum_count, threads, huge_pages;
+    int count, sum_count, threads;
     Subdomain *subdomains;
     Sum *sums;
     double *work; /* for each thread, padded vectors of the largest subdomain's size */
-    size_t work_size, bytes;
+    size_t work_size, bytes, small_pages;
     Chunk *chunks;
     pthread_mutex_t lock; /* on the chunks */
     Slab slabs[];

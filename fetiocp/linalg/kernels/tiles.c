@@ -95,6 +95,14 @@ static void add_packed(Tiles tiles, int n, double *packed) {
 
 /* The sums of the lanes of up to LANES vectors, added to y. */
 INLINE void add_totals(int width, const Vector *sum, double *y) {
+#if defined(__AVX__) && LANES == 4
+    if (width == LANES) {
+        Vector low = _mm256_hadd_pd(sum[0], sum[1]), high = _mm256_hadd_pd(sum[2], sum[3]);
+        Vector crossed = _mm256_permute2f128_pd(low, high, 0x21);
+        *(Vector *)y += crossed + _mm256_blend_pd(low, high, 0xc);
+        return;
+    }
+#endif
     for (int j = 0; j < width; j++) {
         double total = 0;
 #pragma omp simd reduction(+ : total)
@@ -105,7 +113,9 @@ INLINE void add_totals(int width, const Vector *sum, double *y) {
 
 INLINE void panel_product(int width, Precision kind, const char *tiles, size_t ahead, int left,
                           int top, int rows, const double *restrict x, double *restrict y) {
-    Vector sum[LANES] = {0};
+    Vector sum[LANES];
+#pragma GCC unroll 8 /* or it becomes a slow string instruction */
+    for (int j = 0; j < LANES; j++) sum[j] = (Vector){0};
     for (; top < rows; top += LANES) {
         Vector given = *(const Vector *)(x + top), even = *(Vector *)(y + top), odd = {0};
         for (int j = 0; j < width; j++) {
