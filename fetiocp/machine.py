@@ -10,6 +10,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _REPORTED_ORDER = "/sys/module/page_reporting/parameters/page_reporting_order"
 _FREE_BLOCKS = "/proc/buddyinfo"  # for each zone, their numbers by the log of their pages
@@ -71,6 +73,16 @@ def _quota() -> float:
             if allowed > 0:
                 return allowed / period
     return math.inf
+
+
+def reuse_freed_arrays() -> None:
+    """Have glibc keep the memory of freed work arrays, whose pages would else be faulted in anew.
+
+    It does that up to the size of the largest block that has been freed, if that was under 32 MiB.
+    So a large problem gets there by itself, but not a rank with a small share. Unlike `mallopt`,
+    this overrides no setting of the user's.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def cheap_small_pages() -> int:

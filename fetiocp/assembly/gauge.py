@@ -22,6 +22,7 @@ from fetiocp.assembly.integrals import prepared
 from fetiocp.assembly.lagrangian import Lagrangian
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Masks
+from fetiocp.linalg.sparse import magnitudes_times
 from fetiocp.meshes.regions import Regions
 from fetiocp.parallel import Array, Indices, Mask, anywhere, largest, offsets
 
@@ -199,17 +200,17 @@ def _felt(matrix: BlockMatrix, row: int, column: int, constant: Array, rows: Mas
     if (block := matrix.local(row, column)) is None:
         return np.zeros(len(rows), bool)
     collect, copies = matrix.scatters[row].collect, matrix.scatters[column].spread(constant)
-    product, size = collect(block @ copies), collect(abs(block) @ abs(copies))
+    product, size = collect(block @ copies), collect(magnitudes_times(block, abs(copies)))
     return rows & (abs(product) > 1e-9 * size + 1e-11 * largest(matrix.comm, size[rows]))
 
 
 def _least_in_region(matrix: BlockMatrix, marks: Indices, inside: Mask, free: Mask) -> Indices:
     """The least mark among the dofs that the equations of the dofs `inside` link together."""
-    scatter, operator = matrix.scatters[STATE], abs(matrix.blocks[ADJOINT, STATE])
-    rows, columns = (
-        sp.diags_array(scatter.spread(m).astype(float)) for m in (inside, free | inside)
-    )
-    links = (rows @ (operator + operator.T) @ columns).tocsr()
+    scatter, A = matrix.scatters[STATE], matrix.blocks[ADJOINT, STATE]
+    # An entry links two dofs if one is inside (2), and the other is inside or free (1).
+    kinds = scatter.spread(np.where(inside, 2, free).astype(np.int8))
+    is_link = (np.repeat(kinds, np.diff(A.indptr)) * kinds[A.indices] >= 2) & (A.data != 0)
+    links = sp.csr_array((is_link, A.indices.copy(), A.indptr.copy()), A.shape)
     links.eliminate_zeros()
     count, label = connected_components(links, directed=False)
     while True:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl import AbstractFiniteElement
 
 from fetiocp.assembly.fields import Stack, ghost_scatter, global_numbers
 from fetiocp.linalg.exchange import unrolled
@@ -24,15 +25,17 @@ from fetiocp.parallel import Array, Indices, offsets
 def has_nodal_variables(stack: Stack) -> bool:
     """Whether each variable is a constant, or made of one scalar element for all components."""
 
-    def is_nodal(V: fem.FunctionSpace) -> bool:
-        if V.ufl_element().is_real:
+    def is_nodal(element: AbstractFiniteElement, mesh: Mesh) -> bool:
+        if element.is_mixed:
+            return all(is_nodal(part, mesh) for part in element.sub_elements)
+        if element.is_real:
             return True
-        if V.ufl_element().has_custom_quadrature or V.mesh.topology.dim == 0:
+        if element.has_custom_quadrature or mesh.topology.dim == 0:
             return False
-        element = V.ufl_element().basix_element
-        return element.value_size == 1 and element.dof_transformations_are_permutations
+        scalar = element.basix_element
+        return scalar.value_size == 1 and scalar.dof_transformations_are_permutations
 
-    return all(is_nodal(V) for f in stack.functions for V in _leaves(f.function_space))
+    return all(is_nodal(f.ufl_element(), f.function_space.mesh) for f in stack.functions)
 
 
 def variables_of(stack: Stack) -> list[Variable]:

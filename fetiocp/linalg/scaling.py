@@ -3,6 +3,7 @@
 import numpy as np
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks
+from fetiocp.linalg.sparse import magnitudes_times
 from fetiocp.parallel import Array, Mask, anywhere, total
 
 _ALIKE = 30.0  # components whose entries differ by less than this share their unit
@@ -84,7 +85,7 @@ def _scale_constraint_rows(matrix: BlockMatrix, scales: Fields) -> None:
         block = matrix.local(i, j)
         if block is not None and anywhere(matrix.comm, bare & (scales[i] > 0)):
             weights = matrix.scatters[j].spread(scales[j] * others)
-            size = matrix.scatters[i].collect(abs(block) @ weights) * scales[i]
+            size = matrix.scatters[i].collect(magnitudes_times(block, weights)) * scales[i]
             scales[i] = scales[i] / np.where(bare & (size > 0), size, 1.0)
 
     pair = [i for i in (STATE, ADJOINT) if i in scales]

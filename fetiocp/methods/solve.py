@@ -17,7 +17,7 @@ from fetiocp.assembly.system import System
 from fetiocp.errors import ConvergenceError, InputError
 from fetiocp.linalg.blocks import CONTROL
 from fetiocp.linalg.exchange import lasting
-from fetiocp.machine import on_threads, threads_of_a_rank
+from fetiocp.machine import on_threads, reuse_freed_arrays, threads_of_a_rank
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
 from fetiocp.methods.default import in_turn, is_too_large_to_factorize
@@ -151,6 +151,7 @@ def _attached(
 def guarded(comm: MPI.Comm, record: Record) -> Iterator[None]:
     """Give a rank's cores to the kernels and not to BLAS, and end the display whatever happens."""
     PETSc.garbage_cleanup(lasting(comm))
+    reuse_freed_arrays()
     try:
         with (
             record.stopwatch.running(),

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from fetiocp.linalg.dense import DenseFactors
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.mumps import HARMLESS, Mumps, gather_rows
-from fetiocp.parallel import Array, offsets, total
+from fetiocp.parallel import Array, Indices, anywhere, offsets, total
 
 _REPLICATED = 10_000  # unknowns, up to which every rank factorizes the level by itself
 _DENSE = 600  # unknowns, up to which LAPACK is faster than MUMPS
@@ -33,12 +33,11 @@ class Coarsest:
         scales = halo.spread(scale).ravel()
         values = lower.data * scales[lower.row] * scales[lower.col]
         rows, columns = numbers[lower.row[values != 0]], numbers[lower.col[values != 0]]
-        upper = [np.minimum(rows, columns), np.maximum(rows, columns), values[values != 0]]
+        upper = np.minimum(rows, columns), np.maximum(rows, columns), values[values != 0]
         self._is_whole = comm.size == 1 or self._size <= _REPLICATED  # on each rank
-        if self._is_whole and comm.size > 1:
-            upper = [np.concatenate(comm.allgather(each)) for each in upper]
-            comm, bounds = MPI.COMM_SELF, bounds[[0, -1]]
-        self._factors = _factors(comm, gather_rows(comm, bounds, *upper))
+        self._factors = _dense(comm, self._size, *upper) or _sparse(
+            comm, bounds, upper, self._is_whole
+        )
         adjoints = present[:, (scale.shape[1] + 1) // 2 :]
         self.excess = self._factors.negative - int(total(halo.comm, adjoints))
         self._entries = np.flatnonzero(scales if self._is_whole else scale)
@@ -59,12 +58,24 @@ class Coarsest:
         return x
 
 
-def _factors(comm: MPI.Comm, upper: sp.csr_array) -> DenseFactors | Mumps:
-    """MUMPS also judges any matrix that may be singular."""
-    if comm.size == 1 and 0 < upper.shape[0] <= _DENSE:
-        dense = DenseFactors(upper.toarray())
-        if dense.inverse_norm < HARMLESS:
-            return dense
+def _dense(
+    comm: MPI.Comm, size: int, rows: Indices, columns: Indices, values: Array
+) -> DenseFactors | None:
+    """None for a large matrix, and for one that may be singular, which MUMPS is to judge."""
+    if not 0 < size <= _DENSE:
+        return None
+    upper = np.bincount(rows * size + columns, values, size**2).astype(float, copy=False)
+    comm.Allreduce(MPI.IN_PLACE, upper)
+    factors = DenseFactors(upper.reshape(size, size))
+    return None if anywhere(comm, not factors.inverse_norm < HARMLESS) else factors
+
+
+def _sparse(
+    comm: MPI.Comm, bounds: Indices, entries: tuple[np.ndarray, ...], replicated: bool
+) -> Mumps:
+    if replicated and comm.size > 1:
+        entries = tuple(np.concatenate(comm.allgather(each)) for each in entries)
+        comm, bounds = MPI.COMM_SELF, bounds[[0, -1]]
     mumps = Mumps(comm)
-    mumps.factorize(upper, symmetric=True)
+    mumps.factorize(gather_rows(comm, bounds, *entries), symmetric=True)
     return mumps

@@ -99,8 +99,9 @@ class MultigridSolver:
         self._preconditioner, self._witness, self._stale = None, None, False
         scales = equilibration(matrix, free)
         self._scale = np.concatenate(list(scales.values()))
-        self._inverse, self._order = reciprocal(self._scale), list(scales)
-        self._cuts = starts(np.array([len(scale) for scale in scales.values()]))[1:-1]
+        self._inverse = reciprocal(self._scale)
+        bounds = starts(np.array([len(scale) for scale in scales.values()])).tolist()
+        self._parts = {i: slice(*bounds[k : k + 2]) for k, i in enumerate(scales)}
         lumped = LumpedControls(matrix, free, self._variables, earlier.lumped if earlier else None)
         rest = {i: mask for i, mask in free.items() if i not in lumped.fields}
         if earlier is None or not earlier.suits(matrix, rest):
@@ -127,10 +128,10 @@ class MultigridSolver:
         return z
 
     def _fields(self, flat: Array) -> Fields:
-        return dict(zip(self._order, np.split(flat, self._cuts)))
+        return {i: flat[part] for i, part in self._parts.items()}
 
     def _joined(self, x: Fields) -> Array:
-        return np.concatenate([x[i] for i in self._order])
+        return np.concatenate([x[i] for i in self._parts])
 
 
 class _Preconditioner:
