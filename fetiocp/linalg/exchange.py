@@ -51,8 +51,8 @@ type _Runs = list[tuple[int, slice]]
 class Post:
     """Delivers item i of an array to rank `destinations[i]`, and answers back. Collective.
 
-    Only ranks that have items for each other exchange messages. A PETSc star forest would take
-    twice as long for the short ones of a multigrid cycle, and as long as thirty to set up.
+    Only ranks that have items for each other exchange messages. In a multigrid cycle a PETSc star
+    forest takes a third longer, and it must be set up anew for each width of the items.
     """
 
     def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:

@@ -33,6 +33,10 @@ class Sparse:
         self._kernel(self.struct, 1 if x.ndim == 1 else x.shape[1], pointer(x), pointer(y))
         return y
 
+    def add_both_products(self, x: Array, y: Array, u: Array, v: Array) -> None:
+        """Add the product with x to y, and that of the transpose with u to v. One channel only."""
+        kernels.load().lib.add_both_products(self.struct, *map(pointer, (x, y, u, v)))
+
 
 type Fill = Callable[[Any], int]
 """A kernel that writes into an `Output` struct, and says if that had too little room."""

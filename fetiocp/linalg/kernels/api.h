@@ -131,6 +131,7 @@ void subtract_stencil(const Stencil *K, int32_t first, const double *x, double *
 void lagging(const Stencil *K, int32_t first, const double *scale, double *sums);
 void add_product(const Sparse *P, int32_t channels, const double *x, double *y);
 
+void add_both_products(const Sparse *A, const double *x, double *y, const double *u, double *v);
 void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const double *x, double *y);
 
 int32_t aggregate(const Sparse *strength, double threshold, int32_t *labels);

@@ -23,6 +23,21 @@ int64_t unblock(int32_t rows, int32_t height, int32_t width, const int64_t *star
     return *new_starts = count;
 }
 
+/* y += A x and v += A' u, in one pass over the entries. */
+void add_both_products(const Sparse *A, const double *restrict x, double *restrict y,
+                       const double *restrict u, double *restrict v) {
+    const Sparse S = *A;
+    for (int32_t i = 0; i < S.rows; i++) {
+        double sum = 0, factor = u[i];
+        for (int32_t k = S.starts[i], end = S.starts[i + 1]; k < end; k++) {
+            int32_t j = S.columns[k];
+            double value = S.values[k];
+            sum += value * x[j], v[j] += value * factor;
+        }
+        y[i] += sum;
+    }
+}
+
 /* y += |A| x, or the same with the entries squared or with the transpose. */
 void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const double *x,
                     double *y) {

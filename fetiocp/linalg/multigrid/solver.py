@@ -6,13 +6,13 @@ import numpy as np
 
 from fetiocp.errors import ConvergenceError
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, differ, reciprocal
-from fetiocp.linalg.exchange import starts
 from fetiocp.linalg.gmres import right_gmres
 from fetiocp.linalg.krylov import Iteration, KrylovError, Monitor
 from fetiocp.linalg.multigrid.channels import Channels, Variable
 from fetiocp.linalg.multigrid.cycle import Cycle
 from fetiocp.linalg.multigrid.lumping import LumpedControls
 from fetiocp.linalg.multigrid.pressure import pressures_among
+from fetiocp.linalg.multigrid.product import Product
 from fetiocp.linalg.scaling import equilibration
 from fetiocp.parallel import Array, anywhere, largest, norm, total
 
@@ -69,7 +69,7 @@ class MultigridSolver:
         iteration = Iteration(self._matrix.comm, rtol, limit, monitor)
         round_off = _ROUND_OFF if rtol < 1e-9 else 0.0  # only so tight a tolerance can meet it
         try:
-            load = self._scale * self._joined(rhs)
+            load = self._product.scale * self._product.joined(rhs)
             solution = right_gmres(
                 iteration, self._product, self._precondition, load, _RESTART, round_off
             )
@@ -80,28 +80,27 @@ class MultigridSolver:
             self._failures += 1
             if self._failures > _FAILURES * self._patient:
                 raise TooSlow(str(error)) from None
-            raise KrylovError(str(error), self._fields(self._scale * error.result)) from None
+            raise KrylovError(str(error), self._unscaled(error.result)) from None
         if self._witness is None:
             self._witness = solution, self._product(solution)
-        return self._fields(self._scale * solution)
+        return self._unscaled(solution)
 
     def _still_serves(self) -> bool:
         """Whether the new matrix would change each field of the cycle's first solution little."""
         if self._witness is None:
             return False
         (solution, load), comm = self._witness, self._matrix.comm
-        changes = self._fields(self._precondition(self._product(solution) - load))
-        sizes = {i: norm(comm, part) for i, part in self._fields(solution).items()}
+        self._product.take(self._matrix)
+        changes = self._product.fields(self._precondition(self._product(solution) - load))
+        sizes = {i: norm(comm, part) for i, part in self._product.fields(solution).items()}
         return all(norm(comm, changes[i]) < _ALIKE * size for i, size in sizes.items())
 
     def _renew(self, in_part: bool = False) -> None:
         matrix, free, earlier = self._matrix, self._free, self._preconditioner
         self._preconditioner, self._witness, self._stale = None, None, False
         scales = equilibration(matrix, free)
-        self._scale = np.concatenate(list(scales.values()))
-        self._inverse = reciprocal(self._scale)
-        bounds = starts(np.array([len(scale) for scale in scales.values()])).tolist()
-        self._parts = {i: slice(*bounds[k : k + 2]) for k, i in enumerate(scales)}
+        self._product: Product = Product(matrix, scales)
+        self._inverse = reciprocal(self._product.scale)
         lumped = LumpedControls(matrix, free, self._variables, earlier.lumped if earlier else None)
         rest = {i: mask for i, mask in free.items() if i not in lumped.fields}
         if earlier is None or not earlier.suits(matrix, rest):
@@ -114,24 +113,15 @@ class MultigridSolver:
         self._preconditioner = earlier
         self.negative = int(total(matrix.comm, free[STATE])) + earlier.cycle.coarsest.excess
 
-    def _product(self, flat: Array) -> Array:
-        x = self._fields(self._scale * flat)
-        product = self._joined(self._matrix.times(x))
-        product *= self._scale
-        return product
-
     def _precondition(self, flat: Array) -> Array:
         assert self._preconditioner is not None
-        z = np.zeros(len(flat))
-        self._preconditioner.apply(self._fields(self._inverse * flat), self._fields(z))
+        z, fields = np.zeros(len(flat)), self._product.fields
+        self._preconditioner.apply(fields(self._inverse * flat), fields(z))
         z *= self._inverse
         return z
 
-    def _fields(self, flat: Array) -> Fields:
-        return {i: flat[part] for i, part in self._parts.items()}
-
-    def _joined(self, x: Fields) -> Array:
-        return np.concatenate([x[i] for i in self._parts])
+    def _unscaled(self, flat: Array) -> Fields:
+        return self._product.fields(self._product.scale * flat)
 
 
 class _Preconditioner:
