@@ -40,3 +40,15 @@ def threads(monkeypatch, masks, asked=None, quota=float("inf"), world=None):
 )
 def test_a_rank_takes_the_cores_that_it_has_to_itself(monkeypatch, masks, options, expected):
     assert threads(monkeypatch, masks, **options) == expected
+
+
+@pytest.mark.parametrize(("order", "pages"), [("2", 3 + 1 + 2 * 5), ("-1", 0), (None, 0)])
+def test_small_pages_are_cheap_only_in_blocks_that_the_host_does_not_get_back(
+    monkeypatch, tmp_path, order, pages
+):
+    (tmp_path / "free").write_text("Node 0, zone DMA 3 0 9 9\nNode 0, zone Normal 1 5 9 9\n")
+    if order:
+        (tmp_path / "order").write_text(order + "\n")
+    monkeypatch.setattr(machine, "_FREE_BLOCKS", tmp_path / "free")
+    monkeypatch.setattr(machine, "_REPORTED_ORDER", tmp_path / "order")
+    assert machine.cheap_small_pages() == pages * os.sysconf("SC_PAGE_SIZE")
