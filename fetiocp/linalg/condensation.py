@@ -68,9 +68,17 @@ def _weights_of(inverse: sp.csr_array) -> Array | None:
     return diagonal if np.count_nonzero(inverse.data) == np.count_nonzero(diagonal) else None
 
 
-def _product(left: sp.sparray, inverse: sp.csr_array, right: sp.sparray) -> sp.csr_array:
+def _product(
+    left: sp.sparray,
+    inverse: sp.csr_array,
+    right: sp.sparray,
+    earlier: tuple[sp.csr_array, sp.csr_array] | None = None,
+) -> sp.csr_array:
+    """`-left' inverse right`. `earlier` is that product for another inverse, and that inverse."""
     if (weights := _weights_of(inverse)) is None:
-        weights, right = np.ones(inverse.shape[0]), inverse @ right
+        return weighted_product(left, -np.ones(inverse.shape[0]), inverse @ right)
+    if earlier and (old := _weights_of(earlier[1])) is not None:
+        return weighted_product(left, -weights, right, (earlier[0], -old))
     return weighted_product(left, -weights, right)
 
 
@@ -104,10 +112,12 @@ class Condensation:
         self.free = dict(free)
         for k in cellwise:
             blocks = {key: block for key, block in matrix.blocks.items() if k in key}
-            source, step = BlockMatrix(blocks, matrix.scatters), earlier and earlier._steps.get(k)
-            is_known = step and source.same_as(step.source) and np.array_equal(free[k], step.free)
-            if anywhere(matrix.comm, not is_known):
-                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1])
+            source = BlockMatrix(blocks, matrix.scatters)
+            step = earlier._steps.get(k) if earlier else None
+            if step and not source.same_as(step.source):
+                step = None
+            if anywhere(matrix.comm, not (step and np.array_equal(free[k], step.free))):
+                step = self._eliminated(k, source, free[k], lean and k == cellwise[-1], step)
             if step:
                 del self.free[k]
                 self._steps[k] = step
@@ -115,8 +125,9 @@ class Condensation:
         self.matrix = matrix
 
     def _eliminated(
-        self, k: int, source: BlockMatrix, free: Mask, lean: bool
+        self, k: int, source: BlockMatrix, free: Mask, lean: bool, earlier: _Elimination | None
     ) -> _Elimination | None:
+        """An `earlier` one is of the same `source`."""
         scatter, block = source.scatters[k], source.local(k, k)
         if block is None:
             return None
@@ -133,7 +144,9 @@ class Condensation:
             if lean and i == j == ADJOINT:
                 updates[i, j] = Update(coupled[i], inverse)
             else:
-                updates[i, j] = _product(coupled[i], inverse, coupled[j])
+                old = earlier.updates.get((i, j)) if earlier else None
+                known = (old, earlier.own.blocks[k, k]) if earlier and sp.issparse(old) else None
+                updates[i, j] = _product(coupled[i], inverse, coupled[j], known)
         own = BlockMatrix(source.blocks | {(k, k): inverse}, source.scatters)
         return _Elimination(source, free, own, updates)
 

@@ -85,15 +85,26 @@ def magnitudes_times(block: Any, x: Array, power: int = 1) -> Array:
     return y
 
 
-def weighted_product(left: sp.sparray, weights: Array, right: sp.sparray) -> sp.csr_array:
-    """`left' diag(weights) right`, without zeros. Unlike SciPy, it copies neither factor."""
-    lib, height, width = kernels.load().lib, left.shape[1], right.shape[1]
+def weighted_product(
+    left: sp.sparray,
+    weights: Array,
+    right: sp.sparray,
+    earlier: tuple[sp.csr_array, Array] | None = None,
+) -> sp.csr_array:
+    """`left' diag(weights) right`, without zeros. Unlike SciPy, it copies neither factor.
+
+    Given an `earlier` product of the same factors, and its weights, it sums only the rows anew
+    that a changed weight touches.
+    """
+    module, height, width = kernels.load(), left.shape[1], right.shape[1]
     first, second = Sparse(left.tocsr()), Sparse(right.tocsr())
-    factors = first.struct, pointer(weights), second.struct, width
+    factors, known = (first.struct, pointer(weights), second.struct, width), (module.ffi.NULL,) * 2
+    if earlier:
+        product = Sparse(earlier[0])
+        known = product.struct, pointer(earlier[1])
     room = 3 * max(left.nnz, right.nnz) // 2
-    return Output.written(lambda out: lib.weighted_product(out, *factors), height, room).tocsr(
-        width
-    )
+    out = Output.written(lambda to: module.lib.weighted_product(to, *factors, *known), height, room)
+    return out.tocsr(width)
 
 
 def from_blocks(

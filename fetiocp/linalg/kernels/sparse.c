@@ -58,35 +58,68 @@ typedef struct {
     int32_t row, entry;
 } Source;
 
-/* The entries in the rows that have a weight, by columns. Those of column j end at `ends[j]`. */
-static Source *by_columns(Sparse A, const double *weights, int32_t width, int32_t *ends) {
-#define FOR_WEIGHTED_ENTRIES                                                     \
-    for (int32_t i = 0; i < A.rows; i++)                                         \
-        for (int32_t k = A.starts[i]; k < A.starts[i + 1] && weights[i] != 0; k++)
-    FOR_WEIGHTED_ENTRIES ends[A.columns[k] + 1]++;
+/* Marks the columns of the rows whose weights differ, or all if there are no `earlier` ones. */
+static char *stale_columns(Sparse A, const double *weights, const double *earlier, int32_t width) {
+    char *stale = malloc(width + (size_t)1);
+    if (stale) memset(stale, !earlier, width);
+    for (int32_t i = 0; i < A.rows && earlier && stale; i++)
+        if (weights[i] != earlier[i])
+            for (int32_t k = A.starts[i]; k < A.starts[i + 1]; k++) stale[A.columns[k]] = 1;
+    return stale;
+}
+
+/* The entries in the rows that have a weight, by stale columns. Those of column j end at
+   `ends[j]`. */
+static Source *by_columns(Sparse A, const double *weights, const char *stale, int32_t width,
+                          int32_t *ends) {
+#define FOR_WANTED_ENTRIES                                                             \
+    for (int32_t i = 0; i < A.rows; i++)                                               \
+        if (weights[i] != 0)                                                           \
+            for (int32_t k = A.starts[i], end = A.starts[i + 1]; k < end; k++)         \
+                if (stale[A.columns[k]])
+    FOR_WANTED_ENTRIES ends[A.columns[k] + 1]++;
     for (int32_t j = 0; j < width; j++) ends[j + 1] += ends[j];
     Source *sources = malloc((ends[width] + (size_t)1) * sizeof(Source));
-    if (sources) FOR_WEIGHTED_ENTRIES sources[ends[A.columns[k]]++] = (Source){i, k};
-#undef FOR_WEIGHTED_ENTRIES
+    if (sources) FOR_WANTED_ENTRIES sources[ends[A.columns[k]]++] = (Source){i, k};
+#undef FOR_WANTED_ENTRIES
     return sources;
 }
 
-/* `left' diag(weights) right` without its zeros, where `right` has `width` columns. */
+/* Returns 1 for no room. */
+INLINE int copy_row(Output out, Sparse from, int32_t i) {
+    int64_t start = out.starts[i], length = from.starts[i + 1] - from.starts[i];
+    if ((out.starts[i + 1] = start + length) > out.room) return 1;
+    for (int64_t k = 0, first = from.starts[i]; k < length; k++) {
+        out.columns[start + k] = from.columns[first + k];
+        out.values[start + k] = from.values[first + k];
+    }
+    return 0;
+}
+
+/* `left' diag(weights) right` without its zeros, where `right` has `width` columns. Unless they
+   are NULL, the `earlier` product gives the rows that no change from its weights touches. */
 int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
-                     int32_t width) {
+                     int32_t width, const Sparse *earlier, const double *earlier_weights) {
     const Sparse L = *left, R = *right;
     const Output P = *out;
     Rows row = rows_create(width, 1);
     int32_t *ends = calloc(P.rows + (size_t)1, sizeof(int32_t));
-    Source *sources = ends && row.places ? by_columns(L, weights, P.rows, ends) : NULL;
+    char *stale = stale_columns(L, weights, earlier_weights, P.rows);
+    Source *sources =
+        ends && stale && row.places ? by_columns(L, weights, stale, P.rows, ends) : NULL;
     int status = sources ? 0 : -1;
-    int64_t count = P.starts[0] = 0;
+    P.starts[0] = 0;
     for (int32_t i = 0; i < P.rows && !status; i++) {
+        if (!stale[i]) {
+            status = copy_row(P, *earlier, i);
+            continue;
+        }
         for (const Source *s = sources + (i ? ends[i - 1] : 0); s < sources + ends[i]; s++) {
             double factor = L.values[s->entry] * weights[s->row];
             for (int32_t k = R.starts[s->row], end = R.starts[s->row + 1]; k < end; k++)
                 *touch(&row, 1, R.columns[k]) += factor * R.values[k];
         }
+        int64_t count = P.starts[i];
         status = count + row.length > P.room;
         for (int32_t k = 1; k <= row.length && !status; k++) {
             P.columns[count] = row.columns[k], P.values[count] = row.sums[k];
@@ -96,5 +129,5 @@ int weighted_product(Output *out, const Sparse *left, const double *weights, con
         clear(&row, 1);
     }
     rows_destroy(row);
-    return free(ends), free(sources), status;
+    return free(ends), free(stale), free(sources), status;
 }
