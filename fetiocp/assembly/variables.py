@@ -13,7 +13,6 @@ from dolfinx.mesh import Mesh
 from ufl import AbstractFiniteElement
 
 from fetiocp.assembly.fields import Stack, ghost_scatter, global_numbers
-from fetiocp.linalg.exchange import unrolled
 from fetiocp.linalg.fetidp.globs import rigid_modes
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.multigrid.channels import Variable
@@ -65,12 +64,12 @@ class NodalVariable:
         self._function, self._V, self._mesh = function, V, V.mesh
         element, x = V.ufl_element(), function.x
         self.is_constant, self._width = element.is_real, element.block_size
-        cells = self._cell_dofs()
         self._leads = np.zeros(len(x.array), bool)  # whether a dof is the first at its node
-        self._leads[cells[:, :, 0]] = True
-        self._owned = x.index_map.size_local * x.block_size
+        self._leads[self._cell_dofs(0)] = True
+        self._owned, nodes = x.index_map.size_local * x.block_size, self._cell_nodes()
         dofs = np.empty((np.count_nonzero(self._leads), self._width), np.int32)
-        dofs[self._cell_nodes()] = cells
+        for component, column in enumerate(dofs.T):
+            column[nodes] = self._cell_dofs(component)
         self.dofs: Indices = first + dofs[: np.count_nonzero(self._leads[: self._owned])]
 
     def modes(self) -> Array | Linear:
@@ -125,14 +124,15 @@ class NodalVariable:
         basis = basis_at(element, points)
         return basis.T @ (weights[:, None] * basis)
 
-    def _cell_dofs(self) -> Indices:
-        """Cells x nodes x components."""
+    def _cell_dofs(self, component: int) -> Indices:
+        """Cells x nodes."""
         dofmap = self._V.dofmap
-        shape = len(dofmap.list), dofmap.list.shape[1] * dofmap.bs // self._width, self._width
-        return unrolled(dofmap.list.ravel(), dofmap.bs).reshape(shape)
+        if dofmap.bs == 1:  # as in any part of a mixed space
+            return dofmap.list[:, component :: self._width]
+        return dofmap.list * dofmap.bs + component
 
     def _cell_nodes(self) -> Indices:
-        return (np.cumsum(self._leads, dtype=np.int32) - 1)[self._cell_dofs()[:, :, 0]]
+        return (np.cumsum(self._leads, dtype=np.int32) - 1)[self._cell_dofs(0)]
 
     def _cells_of_nodes(self) -> tuple[Indices, Indices]:
         """For each owned node, one of its cells and its place there."""

@@ -116,13 +116,14 @@ typedef struct {
     double factor;
 } Layer;
 
-/* These six return 1 when their first argument has too little room, and -1 when memory ran out. */
+/* These seven return 1 when their first argument has too little room, and -1 when memory ran out. */
 int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
                      int32_t width, const Sparse *earlier, const double *earlier_weights);
 int node_strengths(Output *out, const Sparse *A, int32_t width, const double *scale);
 int stack_layers(Stencil *out, int32_t count, const Layer *layers);
 int galerkin(Stencil *out, const Sparse *R, const Stencil *K, const Sparse *P, const double *nodes);
 int fold(Stencil *out, const Stencil *half);
+int unfold(Output *out, const Stencil *K, const double *weights);
 int add_stencil(Stencil *K, const Stencil *change);
 
 void relax_forward(const Stencil *K, int32_t rows, const double *inverses, double *r, double *x);

@@ -1,4 +1,4 @@
-/* Makes stencils: from the blocks of a system, and from a finer stencil. */
+/* Makes stencils, from the blocks of a system or from a finer stencil, and unfolds them. */
 #include "rows.h"
 
 enum { BAND = 6 }; /* the most rows that are summed together */
@@ -172,4 +172,46 @@ int fold(Stencil *out, const Stencil *half) {
                                  : add_transpose(2, *out, H, ends, mirrors);
     }
     return free(ends), free(mirrors), status;
+}
+
+INLINE double weighted_sum(int size, const double *block, const double *weights) {
+    if (size == 1) return *block * *weights;
+    Quad terms = *(const Quad *)block * *(const Quad *)weights;
+    return (terms[0] + terms[2]) + (terms[1] + terms[3]);
+}
+
+INLINE int unfold_blocks(int size, Output A, Stencil K, const double *weights) {
+    memset(A.starts, 0, (K.rows + (size_t)1) * sizeof(int64_t));
+    for (int32_t i = 0; i < K.rows; i++) {
+        int64_t count = weighted_sum(size, K.values + K.starts[i] * size, weights) != 0;
+        for (int64_t k = K.starts[i] + 1, end = K.starts[i + 1]; k < end; k++) {
+            int is_kept = weighted_sum(size, K.values + k * size, weights) != 0;
+            count += is_kept, A.starts[K.columns[k]] += is_kept;
+        }
+        A.starts[i] = count; /* only later rows add to it */
+    }
+    for (int32_t i = 0; i < K.rows; i++) A.starts[i + 1] += A.starts[i];
+    if (A.starts[K.rows] > A.room) return 1;
+
+    /* Each row is filled from its end, which leaves its start. */
+    for (int32_t i = K.rows - 1; i >= 0; i--) {
+        int64_t own = A.starts[i];
+        for (int64_t k = K.starts[i], end = K.starts[i + 1]; k < end; k++) {
+            double value = weighted_sum(size, K.values + k * size, weights);
+            int32_t j = K.columns[k];
+            if (value == 0) continue;
+            A.columns[--own] = j, A.values[own] = value;
+            if (j == i) continue;
+            int64_t mirror = --A.starts[j];
+            A.columns[mirror] = i, A.values[mirror] = value;
+        }
+        A.starts[i] = own;
+    }
+    return 0;
+}
+
+/* Both triangles of the matrix of each block's sum with these symmetric weights, without zeros. */
+int unfold(Output *out, const Stencil *K, const double *weights) {
+    if (K->channels == 1) return unfold_blocks(1, *out, *K, weights);
+    return unfold_blocks(4, *out, *K, weights);
 }

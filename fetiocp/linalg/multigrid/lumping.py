@@ -127,5 +127,8 @@ def lumped_compliance(
     diagonal = R.diagonal()
     lumped = diagonal * total(comm, R.data) / total(comm, diagonal)
     whole = weighted_product(B, reciprocal(lumped), B)
+    is_reached = np.diff(whole.indptr) > 0
+    if is_reached.sum() < len(is_reached) / 2:  # as by a control on a boundary
+        pattern = sp.diags_array(1.0 * is_reached).tocsr() @ pattern
     kept = whole.multiply((pattern != 0) + (pattern.T != 0)).tocsr()
     return kept + sp.diags_array(abs(whole).sum(axis=1) - abs(kept).sum(axis=1))

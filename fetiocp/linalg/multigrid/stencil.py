@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from fetiocp.linalg import kernels
 from fetiocp.linalg.halo import Halo
-from fetiocp.linalg.indices import index_type
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.sparse import Fill, Output, Sparse
 from fetiocp.parallel import Array, Indices, anywhere, together
@@ -85,12 +84,10 @@ class Stencil:
 
     def combined(self, weights: Array) -> sp.csr_array:
         """The whole local matrix of the blocks' sums with these symmetric `weights`."""
-        values = self._values.reshape(self.entries, weights.size) @ weights.ravel()
-        values[self._starts[:-1]] /= 2
-        starts = self._starts.astype(index_type(self.entries))
-        lower = sp.csr_array((values, self._columns.copy(), starts), (self.halo.copies,) * 2)
-        lower.eliminate_zeros()
-        return lower + lower.T
+        lib, given, rows = kernels.load().lib, (self._struct, pointer(weights)), self.halo.copies
+        return Output.written(lambda out: lib.unfold(out, *given), rows, 2 * self.entries).tocsr(
+            rows
+        )
 
     def unrolled(self) -> sp.coo_array:
         """The local lower triangle, with a row and a column for each channel of each copy."""
