@@ -90,7 +90,8 @@ def contest(cases):
 
 def race(cases, tolerance, other="by-hand"):
     def row(name, dim, n):
-        ours, two = medians(*(command("race.py", "default", name, dim, n, ranks=k) for k in (1, 2)))
+        runs = (command("race.py", "default", name, dim, n, ranks=k) for k in (1, 2))
+        ours, two = medians(*runs, count=5)  # what a second core adds varies most
         theirs = median("race.py", other, name, dim, n, count=1)
         check_costs(ours, theirs, f"{name}, {other},", tolerance)
         check_costs(ours, two, f"{name} on two ranks", tolerance)

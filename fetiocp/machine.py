@@ -86,7 +86,7 @@ def reuse_freed_arrays() -> None:
 
 
 def cheap_small_pages() -> int:
-    """The bytes that are touched sooner in small pages than in huge ones.
+    """A rank's share of the bytes that are touched sooner in small pages than in huge ones.
 
     A virtual machine may give its large free blocks back to the host. Their first touch then takes
     several times as long as that of the scraps which it has kept. Once those are used up, and on
@@ -96,5 +96,6 @@ def cheap_small_pages() -> int:
         if 0 < (order := int(Path(_REPORTED_ORDER).read_text())) < 32:
             zones = [line.split()[4:] for line in Path(_FREE_BLOCKS).read_text().splitlines()]
             pages = sum(int(count) << k for zone in zones for k, count in enumerate(zone[:order]))
-            return pages * os.sysconf("SC_PAGE_SIZE")
+            ranks = min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+            return pages * os.sysconf("SC_PAGE_SIZE") // ranks
     return 0

@@ -51,6 +51,8 @@ type _Runs = list[tuple[int, slice]]
 class Post:
     """Delivers item i of an array to rank `destinations[i]`, and answers back. Collective.
 
+    All ranks must give arrays of one type, with rows of one shape.
+
     Only ranks that have items for each other exchange messages. In a multigrid cycle a PETSc star
     forest takes a third longer, and it must be set up anew for each width of the items.
     """
@@ -126,7 +128,7 @@ def _as_slice(indices: Indices) -> slice | Indices:
 class Scatter:
     """Links each local copy to its original, entry `indices[i]` of rank `ranks[i]`.
 
-    All methods are collective.
+    All methods are collective, and all ranks must give values of one type.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ranks: Indices, indices: Indices) -> None:
@@ -185,7 +187,7 @@ class Scatter:
         return originals if self.is_identity else self.spread(originals)
 
     def summed(self, copies: np.ndarray) -> np.ndarray:
-        """As `collect`, for copies that are no longer needed."""
+        """As `collect`, for copies that are no longer needed. It may sum in their memory."""
         if self.is_identity:
             return copies
         if self._owned_come_first:

@@ -144,6 +144,16 @@ def test_the_product_with_an_equilibrated_block_matrix(seed):
     np.testing.assert_allclose(found, product.joined(owned(expected)), atol=1e-11)
 
 
+@pytest.mark.parametrize("kind", [np.int32, np.int64])
+def test_a_product_outlasts_the_sorting_that_scipy_does_in_place(kind):
+    pattern = np.array([1, 0, 1, 0], kind), np.array([0, 2, 4], kind)
+    block = sp.csr_array((np.array([2.0, 1.0, 4.0, 2.0]), *pattern))
+    scatter = Scatter(WORLD, 2, np.full(2, RANK), np.arange(2))
+    product = Product(BlockMatrix({(0, 0): block}, {0: scatter}), {0: np.ones(2)})
+    block.sort_indices()
+    assert product(np.array([1.0, 10.0])).tolist() == [21.0, 42.0]
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "limits", [{}, {"_DENSE": 0}, {"_DENSE": 0, "_REPLICATED": 0}], ids=["dense", "each", "shared"]

@@ -34,19 +34,18 @@ class Coarsest:
         values = lower.data * scales[lower.row] * scales[lower.col]
         rows, columns = numbers[lower.row[values != 0]], numbers[lower.col[values != 0]]
         upper = np.minimum(rows, columns), np.maximum(rows, columns), values[values != 0]
-        self._is_whole = comm.size == 1 or self._size <= _REPLICATED  # on each rank
-        self._factors = _dense(comm, self._size, *upper) or _sparse(
-            comm, bounds, upper, self._is_whole
-        )
+        self._replicated = comm.size == 1 or self._size <= _REPLICATED
+        dense = _dense(comm, self._size, *upper)
+        self._factors = dense or _sparse(comm, bounds, upper, self._replicated)
         adjoints = present[:, (scale.shape[1] + 1) // 2 :]
         self.excess = self._factors.negative - int(total(halo.comm, adjoints))
-        self._entries = np.flatnonzero(scales if self._is_whole else scale)
+        self._entries = np.flatnonzero(scales if self._replicated else scale)
         self._numbers, self._scale = numbers[self._entries], scales[self._entries]
 
     def solve(self, b: Array) -> Array:
         """With the ghosts, for the sum of the ranks' b. It may spoil b."""
         halo, x = self.halo, np.zeros(b.shape)
-        if not self._is_whole:
+        if not self._replicated:
             load = self._scale * halo.add(b).ravel()[self._entries]
             x.ravel()[self._entries] = self._scale * self._factors.solve(load)
             return halo.update(x)

@@ -82,7 +82,7 @@ class Cycle:
         return x[: len(self._live)]
 
     def _visit(self, depth: int, b: Array) -> Array:
-        """Smooth, correct from the level below, and smooth again. The ghosts are left behind."""
+        """Smooth, correct from below, and smooth again. The result's ghosts are out of date."""
         smoother, transfer = self._smoothers[depth], self._transfers[depth]
         x, residual = smoother.forward(b)
         load = np.zeros((transfer.halo.copies, b.shape[1]))

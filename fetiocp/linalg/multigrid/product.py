@@ -1,6 +1,7 @@
 """The product that GMRES repeats: of an equilibrated block matrix with all its fields at once."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import BlockMatrix, Fields
 from fetiocp.linalg.exchange import Post, Scatter, starts
@@ -26,12 +27,13 @@ class Product:
         self._ghosts, owners, originals = np.concatenate(links, axis=1)
         self._post = Post(matrix.comm, owners)
         self._asked = self._post.send(originals)
-        self.take(matrix)
+        self.renew(matrix)
 
-    def take(self, matrix: BlockMatrix) -> None:
+    def renew(self, matrix: BlockMatrix) -> None:
         """Go on with another matrix on the same dofs."""
+        assert not matrix.outer
         self._blocks = [
-            (self._copies[i], self._copies[j], Sparse(block.tocsr()))
+            (self._copies[i], self._copies[j], _held(block.tocsr()))
             for (i, j), block in matrix.blocks.items()
             if i in self._copies and j in self._copies
         ]
@@ -60,6 +62,11 @@ class Product:
 
     def _owned(self, copies: Array, i: int) -> Array:
         return copies[self._copies[i]][: self._flat[i].stop - self._flat[i].start]
+
+
+def _held(block: sp.csr_array) -> Sparse:
+    """Wide columns are copied, and then the values must be too: SciPy may sort them in place."""
+    return Sparse(block, None if block.indices.dtype == np.int32 else block.data.copy())
 
 
 def _parts(sizes: dict[int, int]) -> dict[int, slice]:

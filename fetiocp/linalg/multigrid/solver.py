@@ -90,7 +90,7 @@ class MultigridSolver:
         if self._witness is None:
             return False
         (solution, load), comm = self._witness, self._matrix.comm
-        self._product.take(self._matrix)
+        self._product.renew(self._matrix)
         changes = self._product.fields(self._precondition(self._product(solution) - load))
         sizes = {i: norm(comm, part) for i, part in self._product.fields(solution).items()}
         return all(norm(comm, changes[i]) < _ALIKE * size for i, size in sizes.items())

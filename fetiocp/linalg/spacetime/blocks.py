@@ -179,7 +179,7 @@ class TimeBlock:
 
 
 class TimeScatter(Scatter):
-    """The `spread` and `collect` of a scatter whose owned dofs come first, at all steps."""
+    """Spreads and sums at all steps, for a scatter whose owned dofs come first."""
 
     def __init__(self, scatter: Scatter, steps: int) -> None:
         self.comm, self.halo, self._steps = scatter.comm, Halo.of_scatter(scatter), steps
