@@ -70,15 +70,45 @@ static int sweep_panel(double p[WIDE][WIDE], const double *corner, size_t ld, in
     return n;
 }
 
+#if defined(__AVX__) /* or GCC loads it again for each product, and waits for the loads */
+#define KEEP_IN_A_REGISTER(vector) __asm__("" : "+v"(vector))
+#else
+#define KEEP_IN_A_REGISTER(vector) (void)0
+#endif
+
+/* Where a stack of tiles is: the steps, in numbers, to its next column and to its next tile. */
+typedef struct {
+    double *first;
+    size_t column_step, tile_step;
+} Stack;
+
 /* out -= w c' on `tiles` stacked tiles of LANES x LANES. Entry (i, k) of a tile of w is w[k][i]. */
 INLINE void subtract_tiles(int tiles, int depth, const Vector *w, const double *c, size_t c_step,
-                           double *out, size_t ld) {
+                           Stack out) {
     Vector sum[3][LANES] = {0};
-    for (int k = 0; k < depth; k++)
+    for (int k = 0; k < depth; k++) {
+        Vector column[3];
+#pragma GCC unroll 3
+        for (int t = 0; t < tiles; t++) {
+            Vector part = w[t * depth + k];
+            KEEP_IN_A_REGISTER(part);
+            column[t] = part;
+        }
         for (int j = 0; j < LANES; j++)
-            for (int t = 0; t < tiles; t++) sum[t][j] += w[t * depth + k] * c[k * c_step + j];
+            for (int t = 0; t < tiles; t++) sum[t][j] += column[t] * c[k * c_step + j];
+    }
     for (int j = 0; j < LANES; j++)
-        for (int t = 0; t < tiles; t++) ((Vector *)(out + j * ld))[t] -= sum[t][j];
+        for (int t = 0; t < tiles; t++)
+            *(Vector *)(out.first + j * out.column_step + t * out.tile_step) -= sum[t][j];
+}
+
+/* The same on any number of tiles, three at a time. */
+INLINE void subtract_stack(int tiles, int depth, const Vector *w, const double *c, size_t c_step,
+                           Stack out) {
+    for (; tiles >= 3; tiles -= 3, w += 3 * depth, out.first += 3 * out.tile_step)
+        subtract_tiles(3, depth, w, c, c_step, out);
+    if (tiles == 2) subtract_tiles(2, depth, w, c, c_step, out);
+    if (tiles == 1) subtract_tiles(1, depth, w, c, c_step, out);
 }
 
 /* m -= w c' in the lower triangle, in strips of rows that keep w in the cache. */
@@ -87,15 +117,10 @@ static void subtract_product(Dense m, int depth, const Vector *w, const Vector *
     for (int top = 0; top < tiles; top += strip) {
         int end = top + strip < tiles ? top + strip : tiles;
         for (int j = 0; j < end; j++) {
-            const double *right = (const double *)(c + (size_t)j * depth);
-            double *out = m.a + j * LANES * m.ld;
             int i = j > top ? j : top;
-            for (; i + 3 <= end; i += 3)
-                subtract_tiles(3, depth, w + i * depth, right, LANES, out + i * LANES, m.ld);
-            if (i + 2 == end)
-                subtract_tiles(2, depth, w + i * depth, right, LANES, out + i * LANES, m.ld);
-            if (i + 1 == end)
-                subtract_tiles(1, depth, w + i * depth, right, LANES, out + i * LANES, m.ld);
+            Stack out = {m.a + j * LANES * m.ld + i * LANES, m.ld, LANES};
+            const double *right = (const double *)(c + (size_t)j * depth);
+            subtract_stack(end - i, depth, w + i * depth, right, LANES, out);
         }
     }
 }
@@ -122,10 +147,12 @@ static int sweep(Dense m, int pivots, const char *tied, Pivots *record) {
             for (int i = t * LANES; i < (t + 1) * LANES && i < first + depth; i++)
                 for (int k = 0; k < depth; k++)
                     tile[k][i % LANES] = i < first ? m.a[i * m.ld + first + k] : 0;
-            for (int k = 0; k < depth; k += LANES) {
-                double *out = memset(w + t * depth + k, 0, LANES * sizeof(Vector));
-                subtract_tiles(1, depth, tile, &p[0][k], WIDE, out, LANES);
-            }
+        }
+        /* Columns beyond the depth reach into the next tile, but only take zero off it. */
+        memset(w, 0, ((size_t)tiles * depth + LANES) * sizeof(Vector));
+        for (int k = 0; k < depth; k += LANES) {
+            Stack out = {(double *)(w + k), LANES, (size_t)depth * LANES};
+            subtract_stack(tiles, depth, c, &p[0][k], WIDE, out);
         }
         subtract_product(m, depth, w, c);
 
