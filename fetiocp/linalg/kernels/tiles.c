@@ -1,6 +1,9 @@
 /* Stored factors. The lower trapezoid L of a symmetric matrix L + L' is cut into tiles of
    LANES x LANES, laid down in the order in which a product reads them. Products run at the speed of
-   memory, so they may be stored with fewer bits. The arithmetic is in double. */
+   memory, so they may be stored with fewer bits. The arithmetic is in double.
+
+   Some products need only the triangle on top, or only the rows below it. So in a wide trapezoid
+   these are two bands, of which each lies in one piece. */
 #include "internal.h"
 
 #ifdef __AVX__
@@ -53,6 +56,34 @@ static double largest_entry(Dense m, int first, int rows, int columns) {
     return largest;
 }
 
+enum { BANDED = 32 }; /* columns, from which on there are two bands */
+
+/* The row at which the first band ends. */
+INLINE int end_of_first_band(int rows, int columns) {
+    int triangle = (columns + LANES - 1) / LANES * LANES;
+    return columns >= BANDED && triangle < rows ? triangle : rows;
+}
+
+/* Lay down the rows `from` up to `to` of the trapezoid at `corner`, and return where they end. */
+static char *tile_band(Tiles tiles, const double *corner, size_t ld, int from, int to, int columns,
+                       char *next) {
+    for (int left = 0; left < columns; left += LANES) {
+        int right = left + LANES < columns ? left + LANES : columns;
+        for (int top = left > from ? left : from; top < to; top += LANES)
+            for (int j = left; j < right; j++, next += bytes_of(tiles.kind)) {
+                const double *column = corner + j * ld;
+                Vector part = {0};
+                if (top > left && top + LANES <= to)
+                    part = *(const Vector *)(column + top);
+                else
+                    for (int i = top; i < top + LANES; i++)
+                        part[i - top] = i < j || i >= to ? 0 : column[i] * (i == j ? 0.5 : 1);
+                store(tiles.kind, part * (1 / tiles.unit), next);
+            }
+    }
+    return next;
+}
+
 /* Keep `rows` x `columns` of m, from its diagonal entry `first` on. */
 static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precision kind) {
     size_t count = 0;
@@ -61,21 +92,11 @@ static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precisi
                  (columns - left < LANES ? columns - left : LANES);
     double unit = kind == FIXED ? largest_entry(m, first, rows, columns) / 32767 + 1e-300 : 1;
     Tiles tiles = {keep(slab, count * bytes_of(kind)), unit, rows, kind};
-    char *next = tiles.values;
-    for (int left = 0; left < columns && next; left += LANES) {
-        int right = left + LANES < columns ? left + LANES : columns;
-        for (int top = left; top < rows; top += LANES)
-            for (int j = left; j < right; j++, next += bytes_of(kind)) {
-                const double *column = m.a + (first + j) * m.ld + first;
-                Vector part = {0};
-                if (top > left && top + LANES <= rows)
-                    part = *(const Vector *)(column + top);
-                else
-                    for (int i = top; i < top + LANES; i++)
-                        part[i - top] = i < j || i >= rows ? 0 : column[i] * (i == j ? 0.5 : 1);
-                store(kind, part * (1 / unit), next);
-            }
-    }
+    if (!tiles.values) return tiles;
+    const double *corner = m.a + first * m.ld + first;
+    int split = end_of_first_band(rows, columns);
+    char *next = tile_band(tiles, corner, m.ld, 0, split, columns, tiles.values);
+    tile_band(tiles, corner, m.ld, split, rows, columns, next);
     return tiles;
 }
 
@@ -83,7 +104,7 @@ static Tiles tile(Slab *slab, Dense m, int first, int rows, int columns, Precisi
 static void add_packed(Tiles tiles, int n, double *packed) {
     const char *next = tiles.values;
     for (int left = 0; left < n; left += LANES)
-        for (int top = left; top < tiles.rows; top += LANES)
+        for (int top = left; top < end_of_first_band(tiles.rows, n); top += LANES)
             for (int j = left; j < left + LANES && j < n; j++, next += bytes_of(tiles.kind)) {
                 if (top >= n) continue;
                 double *column = packed + (size_t)j * (2 * n - j - 1) / 2;
@@ -130,25 +151,36 @@ INLINE void panel_product(int width, Precision kind, const char *tiles, size_t a
     add_totals(width, sum, y + left);
 }
 
-INLINE void product_in(Precision kind, const char *tiles, int height, int rows, int columns,
-                       int skip, const double *x, double *y) {
+/* With those of the band's rows `from` up to `to` that are among the first `rows`. It returns
+   where the band ends. */
+INLINE const char *band_times(Precision kind, const char *tiles, int from, int to, int rows,
+                              int columns, int skip, const double *x, double *y) {
     size_t bytes = bytes_of(kind);
+    int end = rows < to ? rows : to;
     for (int left = 0; left < columns; left += LANES) {
         int width = columns - left < LANES ? columns - left : LANES;
-        int top = skip > left ? skip / LANES * LANES : left;
-        const char *start = tiles + bytes * ((top - left) / LANES) * width;
+        int first = left > from ? left : from, top = skip > first ? skip / LANES * LANES : first;
+        const char *start = tiles + bytes * ((top - first) / LANES) * width;
         /* Where only a part of each panel is read, so is that of the next but one fetched. */
-        size_t count = (height - left + LANES - 1) / LANES, ahead = 4096;
-        if (count > 3 && (skip || rows < height))
+        size_t count = (to - first + LANES - 1) / LANES, ahead = 4096;
+        if (count > 3 && (top > first || end + LANES <= to))
             ahead = bytes * LANES * (2 * count - (skip ? 3 : 1));
-        if (width == LANES)
-            panel_product(LANES, kind, start, ahead, left, top, rows, x, y);
-        else if (width == LANES / 2)
-            panel_product(LANES / 2, kind, start, ahead, left, top, rows, x, y);
-        else
-            panel_product(width, kind, start, ahead, left, top, rows, x, y);
         tiles += bytes * count * width;
+        if (top >= end) continue;
+        if (width == LANES)
+            panel_product(LANES, kind, start, ahead, left, top, end, x, y);
+        else if (width == LANES / 2)
+            panel_product(LANES / 2, kind, start, ahead, left, top, end, x, y);
+        else
+            panel_product(width, kind, start, ahead, left, top, end, x, y);
     }
+    return tiles;
+}
+
+INLINE void product_in(Precision kind, const char *tiles, int height, int rows, int columns,
+                       int skip, const double *x, double *y) {
+    for (int from = 0, to = end_of_first_band(height, columns); from < rows; from = to, to = height)
+        tiles = band_times(kind, tiles, from, to, rows, columns, skip, x, y);
 }
 
 /* y += (L + L') x / unit, with L's first `rows`. Both vectors are padded, and the first `skip`
