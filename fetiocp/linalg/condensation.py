@@ -68,17 +68,10 @@ def _weights_of(inverse: sp.csr_array) -> Array | None:
     return diagonal if np.count_nonzero(inverse.data) == np.count_nonzero(diagonal) else None
 
 
-def _product(
-    left: sp.sparray,
-    inverse: sp.csr_array,
-    right: sp.sparray,
-    earlier: tuple[sp.csr_array, sp.csr_array] | None = None,
-) -> sp.csr_array:
-    """`-left' inverse right`. `earlier` is that product for another inverse, and that inverse."""
+def _product(left: sp.sparray, inverse: sp.csr_array, right: sp.sparray) -> sp.csr_array:
+    """`-left' inverse right`."""
     if (weights := _weights_of(inverse)) is None:
         return weighted_product(left, -np.ones(inverse.shape[0]), inverse @ right)
-    if earlier and (old := _weights_of(earlier[1])) is not None:
-        return weighted_product(left, -weights, right, (earlier[0], -old))
     return weighted_product(left, -weights, right)
 
 
@@ -90,6 +83,14 @@ class _Elimination:
     free: Mask
     own: BlockMatrix
     updates: dict[tuple[int, int], sp.csr_array]
+
+    def revised(self, k: int, i: int, j: int, inverse: sp.csr_array) -> sp.csr_array:
+        """Update (i, j) for another inverse of field k's block, from the rows that stay."""
+        left, right, update = self.source.local(k, i), self.source.local(k, j), self.updates[i, j]
+        new, old = _weights_of(inverse), _weights_of(self.own.blocks[k, k])
+        if new is None or old is None:
+            return _product(left, inverse, right)
+        return weighted_product(left, -new, right, (update, -old))
 
 
 class Condensation:
@@ -143,10 +144,10 @@ class Condensation:
         for i, j in ((i, j) for i in coupled for j in coupled if i >= j):
             if lean and i == j == ADJOINT:
                 updates[i, j] = Update(coupled[i], inverse)
+            elif earlier and sp.issparse(earlier.updates.get((i, j))):
+                updates[i, j] = earlier.revised(k, i, j, inverse)
             else:
-                old = earlier.updates.get((i, j)) if earlier else None
-                known = (old, earlier.own.blocks[k, k]) if earlier and sp.issparse(old) else None
-                updates[i, j] = _product(coupled[i], inverse, coupled[j], known)
+                updates[i, j] = _product(coupled[i], inverse, coupled[j])
         own = BlockMatrix(source.blocks | {(k, k): inverse}, source.scatters)
         return _Elimination(source, free, own, updates)
 

@@ -16,7 +16,7 @@ type Solve = Callable[[Fields, float], Fields]
 """With K, for a right-hand side and to a relative tolerance."""
 
 _ROUGH = 1e-4  # the accuracy of Z that serves for the inertia
-_FINEST = 1e-10
+ACCURATE = 1e-10  # the reduction for the columns of a Schur complement
 
 
 class LowRank:
@@ -68,7 +68,7 @@ class LowRank:
                 self._Z = [self._improved(solve, *pair, needed) for pair in zip(self._A, self._Z)]
                 self._accuracy = needed
             capacitance = np.diag(1 / self._weights) + self._products(self._A, self._Z)
-            needed = max(rtol * _independence(capacitance), _FINEST)
+            needed = max(rtol * _independence(capacitance), ACCURATE)
             if not needed < self._accuracy / 10:
                 return capacitance
 

@@ -10,11 +10,9 @@ from fetiocp.linalg.blocks import STATE, BlockMatrix, Fields, Masks, differ
 from fetiocp.linalg.border import Border
 from fetiocp.linalg.condensation import Condensation
 from fetiocp.linalg.krylov import KrylovError, Monitor
-from fetiocp.linalg.low_rank import LowRank
+from fetiocp.linalg.low_rank import ACCURATE, LowRank
 from fetiocp.parallel import anywhere, total
 from fetiocp.results.record import Record
-
-_ACCURATE = 1e-10  # the reduction for the columns of a Schur complement
 
 type Solve = Callable[[Fields, float, Monitor], Fields]
 """Solves with a backend's factors, for a right-hand side and to a relative tolerance."""
@@ -105,7 +103,7 @@ class KKT:
                 self.factors.renew(inner, unknowns)
         if self._parameters:
             self._border = None
-            solve = functools.partial(self._solve_inner, rtol=_ACCURATE, logged=False)
+            solve = functools.partial(self._solve_inner, rtol=ACCURATE, logged=False)
             self._border = Border(matrix.sparse, free, self._parameters, solve, earlier)
         self._low_rank = LowRank(matrix, free, self.factors.low_rank) if matrix.outer else None
         self.factors.low_rank = self._low_rank
