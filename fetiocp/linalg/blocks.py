@@ -57,22 +57,11 @@ class BlockMatrix:
 
     def terms(self, i: int, x: Fields) -> Iterator[Array]:
         """The product of each block of row i with its field of x."""
-        return map(self.scatters[i].summed, self._local_terms(i, x, self._viewed(x)))
+        return map(self.scatters[i].summed, self._local_terms(i, x))
 
     def row(self, i: int, x: Fields) -> Array:
         """Field i of the product with x. Fields that x lacks count as zero."""
-        return self._row(i, x, self._viewed(x))
-
-    def times(self, x: Fields) -> Fields:
-        """The `row` of each field of x, for which the ranks exchange that field only once."""
-        copies = functools.cache(self._viewed(x))
-        return {i: self._row(i, x, copies) for i in x}
-
-    def _viewed(self, x: Fields) -> Callable[[int], Array]:
-        return lambda j: self.scatters[j].viewed(x[j])
-
-    def _row(self, i: int, x: Fields, copies: Callable[[int], Array]) -> Array:
-        terms = self._local_terms(i, x, copies)
+        terms = self._local_terms(i, x)
         if (first := next(terms, None)) is None:
             product = np.zeros(self.scatters[i].owned)
         else:
@@ -81,10 +70,10 @@ class BlockMatrix:
             product += weight * inner(self.comm, vector, x) * vector.get(i, 0.0)
         return product
 
-    def _local_terms(self, i: int, x: Fields, copies: Callable[[int], Array]) -> Iterator[Array]:
+    def _local_terms(self, i: int, x: Fields) -> Iterator[Array]:
         for j in x:
             if (block := self.local(i, j)) is not None:
-                yield block @ copies(j)
+                yield block @ self.scatters[j].viewed(x[j])
 
     def diagonal(self, i: int, j: int) -> Array:
         """The assembled diagonal of a square block."""

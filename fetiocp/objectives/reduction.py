@@ -205,7 +205,7 @@ class Reduction(Objective, FullSpace):
     def curvatures(self, directions: Array) -> Array:
         changes, small = list(map(self._response, directions.T)), np.zeros(2 * directions.shape[1:])
         for k, change in enumerate(changes):
-            loads = self._plain.times(change)
+            loads = {i: self._plain.row(i, change) for i in change}
             small[k] = [sum(np.vdot(other[i], loads[i]) for i in loads) for other in changes]
         return self.comm.allreduce(small + small.T) / 2
 
