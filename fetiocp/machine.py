@@ -1,6 +1,7 @@
 """What a rank may count on: memory, cores, and the speed of fresh pages."""
 
 import contextlib
+import functools
 import math
 import os
 from collections import Counter
@@ -75,6 +76,7 @@ def _quota() -> float:
     return math.inf
 
 
+@functools.cache
 def reuse_freed_arrays() -> None:
     """Have glibc keep the memory of freed work arrays, whose pages would else be faulted in anew.
 

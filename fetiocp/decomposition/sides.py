@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from fetiocp.assembly.fields import ghost_scatter, global_numbers
-from fetiocp.linalg.exchange import Post
+from fetiocp.linalg.exchange import Post, owners_of
 from fetiocp.parallel import Indices, offsets
 
 _NONE = np.iinfo(np.int64).max
@@ -65,7 +65,7 @@ class Sides:
         numbers = global_numbers(facet_map)[self._facets[between]]
         rows = np.column_stack([numbers, values[between], labels[self._cells[between]]])
         bounds = offsets(comm, facet_map.size_local)
-        rows = Post(comm, np.searchsorted(bounds, numbers, side="right") - 1).send(rows)
+        rows = Post(comm, owners_of(bounds, numbers)).send(rows)
         rows[:, 0] -= bounds[comm.rank]
         rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
         return rows[np.diff(rows, axis=0, prepend=-1).any(axis=1)]

@@ -13,7 +13,7 @@ from fetiocp.assembly.fields import Field, Stack, global_numbers
 from fetiocp.assembly.layout import Copies, Layout
 from fetiocp.compat import native, renumbered
 from fetiocp.decomposition.pieces import Pieces
-from fetiocp.linalg.exchange import Post, Scatter, unrolled
+from fetiocp.linalg.exchange import Post, Scatter, owners_of, unrolled
 from fetiocp.linalg.fetidp.globs import TornNodes
 from fetiocp.meshes.placement import Facets
 from fetiocp.meshes.points import node_points
@@ -42,7 +42,7 @@ class TornLayout(Layout):
 
     def post(self, cells: Indices) -> Post:
         pieces = self.pieces
-        return Post(pieces.comm, np.searchsorted(pieces.bounds, pieces.of_cell[cells], "right") - 1)
+        return Post(pieces.comm, owners_of(pieces.bounds, pieces.of_cell[cells]))
 
     def _renumbered(self, field: Field) -> fem.FunctionSpace:
         V, pieces = field.space, self.pieces
@@ -51,7 +51,7 @@ class TornLayout(Layout):
         cells = np.flatnonzero(lives) if field.on_submesh else slice(len(lives))
         keys = pieces.of_cell[cells, None] * count + global_numbers(index_map)[V.dofmap.list[cells]]
         keys, inverse = _distinct(keys.ravel())
-        ranks = np.searchsorted(pieces.bounds * count, keys, side="right") - 1
+        ranks = owners_of(pieces.bounds * count, keys)
         away = ranks != comm.rank
         post = Post(comm, ranks[away])
         guests = post.send(keys[away])
@@ -145,7 +145,7 @@ class TornLayout(Layout):
         """The global torn number of each piece's copy of a dof, given its number. Collective."""
         self.copies(stack)
         comm, mine, width = stack.comm, self._stack_keys[stack.key], stack.fields[0].width
-        post = Post(comm, np.searchsorted(self.pieces.bounds, pieces, side="right") - 1)
+        post = Post(comm, owners_of(self.pieces.bounds, pieces))
         keys = post.send((pieces * stack.bounds[-1] + dofs) // width)
         nodes = post.reply(offsets(comm, len(mine))[comm.rank] + np.searchsorted(mine, keys))
         return nodes * width + dofs % width

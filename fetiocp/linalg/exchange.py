@@ -1,5 +1,7 @@
 """Moving data between ranks: one-off deliveries, and repeated scatters between copies."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -86,10 +88,8 @@ class Post:
         return ordered
 
     def _moved(self, items: np.ndarray, out: _Runs, into: _Runs, count: int) -> np.ndarray:
-        items, arrived = (
-            np.ascontiguousarray(items),
-            np.empty((count, *items.shape[1:]), items.dtype),
-        )
+        items = np.ascontiguousarray(items)
+        arrived = np.empty((count, *items.shape[1:]), items.dtype)
         requests = [self._comm.Isend(items[run], rank) for rank, run in out]
         requests += [self._comm.Irecv(arrived[run], rank) for rank, run in into]
         MPI.Request.Waitall(requests)
@@ -101,6 +101,42 @@ def _runs(counts: Indices) -> _Runs:
     return [(rank, slice(*bounds[rank : rank + 2])) for rank in np.flatnonzero(counts).tolist()]
 
 
+class Links:
+    """Ties copy i to row `places[i]` of an array of originals on rank `ranks[i]`. Collective.
+
+    Attributes:
+        post: From the copies to their originals' ranks.
+        asked: The rows of this rank that have copies, in the order in which their post arrives.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranks: Indices, places: Indices) -> None:
+        self.post = Post(comm, ranks)
+        self.asked = self.post.send(places)
+        self._entries: dict[int, Indices] = {}  # of the asked rows, by their width
+
+    def fetch(self, originals: np.ndarray) -> np.ndarray:
+        """The copies."""
+        return self.post.reply(originals.take(self.asked, axis=0))
+
+    def combine(self, originals: np.ndarray, copies: np.ndarray, op: np.ufunc = np.add) -> None:
+        """Take the copies into the originals, in place. Those must be contiguous."""
+        width = math.prod(originals.shape[1:])
+        if width not in self._entries:  # NumPy is fast only at those of a flat array
+            self._entries[width] = unrolled(self.asked, width)
+        op.at(originals.reshape(-1), self._entries[width], self.post.send(copies).ravel())
+
+
+def owners_of(bounds: Indices, numbers: Indices) -> Indices:
+    """The ranks that own global `numbers`, where rank r owns `bounds[r]` up to `bounds[r + 1]`."""
+    return np.searchsorted(bounds, numbers, side="right") - 1
+
+
+def located(bounds: Indices, numbers: Indices) -> tuple[Indices, Indices]:
+    """The same, and the places of the numbers on those ranks."""
+    ranks = owners_of(bounds, numbers)
+    return ranks, numbers - bounds[ranks]
+
+
 class Fetch:
     """Gets the rows `wanted` from arrays of which this rank holds `count` consecutive rows.
 
@@ -108,13 +144,10 @@ class Fetch:
     """
 
     def __init__(self, comm: MPI.Comm, count: int, wanted: Indices) -> None:
-        bounds = offsets(comm, count)
-        ranks = np.searchsorted(bounds, wanted, side="right") - 1
-        self._post = Post(comm, ranks)
-        self._asked = self._post.send(wanted - bounds[ranks])
+        self._links = Links(comm, *located(offsets(comm, count), wanted))
 
     def __call__(self, share: np.ndarray) -> np.ndarray:
-        return self._post.reply(share[self._asked])
+        return self._links.fetch(share)
 
 
 def _as_slice(indices: Indices) -> slice | Indices:
@@ -139,8 +172,7 @@ class Scatter:
             _as_slice(np.flatnonzero(ranks == comm.rank)) if len(away) else slice(0, self.copies)
         )
         self._sources = _as_slice(indices[self._near])
-        self._post = Post(comm, ranks[away].astype(np.int64))
-        self._asked = self._post.send(indices[away].astype(np.intp))
+        self._links = Links(comm, ranks[away].astype(np.int64), indices[away].astype(np.intp))
         self._owned_come_first = all(
             isinstance(each, slice) and each == slice(0, owned)
             for each in (self._near, self._sources)
@@ -150,14 +182,13 @@ class Scatter:
     @classmethod
     def to_numbers(cls, comm: MPI.Comm, bounds: Indices, numbers: Indices) -> "Scatter":
         """The scatter to global `numbers`, where rank r owns `bounds[r]` up to `bounds[r + 1]`."""
-        ranks = np.searchsorted(bounds, numbers, side="right") - 1
-        return cls(comm, bounds[comm.rank + 1] - bounds[comm.rank], ranks, numbers - bounds[ranks])
+        return cls(comm, bounds[comm.rank + 1] - bounds[comm.rank], *located(bounds, numbers))
 
     def spread(self, originals: np.ndarray) -> np.ndarray:
         """Give each copy the value of its original."""
         copies = np.empty(self.copies, originals.dtype)
         if self.comm.size > 1:
-            copies[self._away] = self._post.reply(originals[self._asked])
+            copies[self._away] = self._links.fetch(originals)
         if isinstance(self._near, slice) and not isinstance(self._sources, slice):
             originals.take(self._sources, out=copies[self._near], mode="clip")
         else:
@@ -179,7 +210,7 @@ class Scatter:
     def _with_remote(self, originals: np.ndarray, copies: np.ndarray, op: np.ufunc) -> np.ndarray:
         """Combine the other ranks' copies with `originals`, in place."""
         if self.comm.size > 1:
-            op.at(originals, self._asked, self._post.send(copies[self._away]))
+            self._links.combine(originals, copies[self._away], op)
         return originals
 
     def viewed(self, originals: np.ndarray) -> np.ndarray:

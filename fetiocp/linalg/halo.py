@@ -1,13 +1,11 @@
 """A rank's own dofs followed by ghosts, which are copies of other ranks' dofs."""
 
-import math
-
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 
-from fetiocp.linalg.exchange import Post, Scatter, unrolled
+from fetiocp.linalg.exchange import Links, Post, Scatter, located
 from fetiocp.linalg.indices import index_type
 from fetiocp.linalg.sparse import row_range
 from fetiocp.parallel import Array, Indices, Mask, offsets
@@ -24,11 +22,8 @@ class Halo:
         self.comm, self.owned, self.copies = comm, int(owned), int(owned) + len(ghosts)
         self.bounds, self._ghosts = offsets(comm, owned), ghosts.astype(np.int64)
         self.first, self.size = int(self.bounds[comm.rank]), int(self.bounds[-1])
-        self._owners = np.searchsorted(self.bounds, ghosts, side="right") - 1
-        self._places = self._ghosts - self.bounds[self._owners]  # among their owners' rows
-        self._post = Post(comm, self._owners)
-        self._asked = self._post.send(self._places)  # the rows that other ranks have ghosts of
-        self._asked_entries: dict[int, Indices] = {}  # of those rows, by a vector's width
+        self._owners, self._places = located(self.bounds, self._ghosts)
+        self._links = Links(comm, self._owners, self._places)
 
     @classmethod
     def of_columns(
@@ -81,17 +76,13 @@ class Halo:
     def update(self, x: Array) -> Array:
         """Give the ghosts their owners' values, in place."""
         if self.comm.size > 1:
-            x[self.owned :] = self._post.reply(x.take(self._asked, axis=0))
+            x[self.owned :] = self._links.fetch(x)
         return x
 
     def add(self, x: Array) -> Array:
         """Add the ghosts to their owners, in place, and return the owned rows."""
         if self.comm.size > 1:
-            width = math.prod(x.shape[1:])
-            if width not in self._asked_entries:  # NumPy is fast only at those of a flat array
-                self._asked_entries[width] = unrolled(self._asked, width)
-            arrived = self._post.send(x[self.owned :])
-            np.add.at(x.reshape(-1), self._asked_entries[width], arrived.ravel())
+            self._links.combine(x, x[self.owned :])
         return x[: self.owned]
 
     def assemble(self, x: Array) -> Array:
@@ -115,9 +106,9 @@ class Halo:
         """A global matrix with a row for each copy, from one with the owned rows."""
         if self.comm.size == 1:
             return matrix
-        post, count = self._post, len(self._ghosts)
+        post, count = self._links.post, len(self._ghosts)
         askers, places = post.send(np.full(count, self.comm.rank)), post.send(np.arange(count))
-        ghosts = self._delivered(matrix[self._asked].tocoo(), askers, places, count)
+        ghosts = self._delivered(matrix[self._links.asked].tocoo(), askers, places, count)
         return sp.vstack([matrix, ghosts], format="csr")
 
     def _delivered(

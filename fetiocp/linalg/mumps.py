@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.errors import FetiocpError, SingularError
-from fetiocp.linalg.exchange import Post, lasting
+from fetiocp.linalg.exchange import Post, lasting, owners_of
 from fetiocp.linalg.indices import narrowed
 from fetiocp.parallel import Array, Indices, anywhere, dot, norm
 
@@ -32,7 +32,7 @@ def gather_rows(
     parts = [(rows, columns, values), (own, own, np.zeros(len(own)))]
     if comm.size > 1:
         away = (rows < first) | (rows >= end)
-        post = Post(comm, np.searchsorted(bounds, rows[away], side="right") - 1)
+        post = Post(comm, owners_of(bounds, rows[away]))
         parts[0] = (rows[~away], columns[~away], values[~away])
         parts.append((post.send(rows[away]), post.send(columns[away]), post.send(values[away])))
     rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -9,14 +9,19 @@ from fetiocp.linalg.exchange import starts
 from fetiocp.parallel import Indices
 
 
+def end_to_end(sizes: Mapping[int, int]) -> dict[int, slice]:
+    """Where fields of these sizes are in an array that holds one after another."""
+    bounds = starts(np.array(list(sizes.values()), np.int64)).tolist()
+    return {i: slice(*bounds[k : k + 2]) for k, i in enumerate(sizes)}
+
+
 class Packing:
     """Joins the dofs that `free` marks into one array, field after field."""
 
     def __init__(self, free: Masks) -> None:
         self.free = dict(sorted(free.items()))
-        bounds = starts(np.array([mask.sum() for mask in self.free.values()]))
-        self.slices = {i: slice(*bounds[k : k + 2]) for k, i in enumerate(self.free)}
-        self.size = int(bounds[-1])
+        sizes = {i: int(mask.sum()) for i, mask in self.free.items()}
+        self.slices, self.size = end_to_end(sizes), sum(sizes.values())
         self._chosen = {i: slice(None) if mask.all() else mask for i, mask in self.free.items()}
 
     def join(self, fields: Mapping[int, np.ndarray]) -> np.ndarray:

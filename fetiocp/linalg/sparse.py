@@ -18,7 +18,9 @@ class Sparse:
 
     def __init__(self, matrix: sp.csr_array, values: Array | None = None) -> None:
         """`values` replace the matrix's own."""
-        self.matrix, values = matrix, matrix.data if values is None else values
+        self.matrix = matrix
+        if values is None:  # SciPy may sort in place, so values are shared only if columns are
+            values = matrix.data if matrix.indices.dtype == np.int32 else matrix.data.copy()
         indices = (np.ascontiguousarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
         self.members = [
             matrix.shape[0],

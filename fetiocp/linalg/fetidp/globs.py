@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fetiocp.linalg.blocks import reciprocal
-from fetiocp.linalg.exchange import Post, Scatter, starts, unrolled
+from fetiocp.linalg.exchange import Post, Scatter, owners_of, starts, unrolled
 from fetiocp.parallel import Array, Indices, Mask, offsets
 
 
@@ -221,7 +221,7 @@ def _hinged(nodes: TornNodes, shared: Indices, fixed: Mask, bounds: Indices) -> 
     comm, numbers = nodes.scatter.comm, nodes.numbers[shared]
     names = nodes.names[nodes.subdomain_of(shared)]
     # At each node's owner, pair up its copies. Then judge each pair of subdomains on one rank.
-    post = Post(comm, np.searchsorted(bounds, numbers, side="right") - 1)
+    post = Post(comm, owners_of(bounds, numbers))
     numbers, names, fixed, points = map(post.send, (numbers, names, fixed, nodes.points[shared]))
     _, node = np.unique(numbers, return_inverse=True)
     copies = np.arange(len(node))

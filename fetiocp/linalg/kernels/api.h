@@ -116,7 +116,7 @@ typedef struct {
     double factor;
 } Layer;
 
-/* These seven return 1 when their first argument has too little room, and -1 when memory ran out. */
+/* These seven return 1 if their first argument has too little room, and -1 if memory ran out. */
 int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
                      int32_t width, const Sparse *earlier, const double *earlier_weights);
 int node_strengths(Output *out, const Sparse *A, int32_t width, const double *scale);

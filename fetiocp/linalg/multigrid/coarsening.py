@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from fetiocp.linalg import kernels
 from fetiocp.linalg.blocks import reciprocal
-from fetiocp.linalg.exchange import starts
+from fetiocp.linalg.exchange import owners_of, starts
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.indices import index_type
 from fetiocp.linalg.kernels import pointer
@@ -94,8 +94,8 @@ class _Piece:
             matrix = matrix[np.argsort(self.dofs)]
         columns, lengths = matrix.indices.astype(kind), np.zeros(fine.owned, kind)
         if shifts.any():
-            columns += shifts[np.searchsorted(bounds, columns, side="right") - 1]
-        lengths[np.sort(self.dofs)] = np.diff(matrix.indptr)
+            columns += shifts[owners_of(bounds, columns)]
+        lengths[self.dofs] = np.diff(self.matrix.indptr)
         return sp.csr_array(
             (matrix.data, columns, starts(lengths).astype(kind)), (fine.owned, size)
         )

@@ -1,10 +1,10 @@
 """The product that GMRES repeats: of an equilibrated block matrix with all its fields at once."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import BlockMatrix, Fields
-from fetiocp.linalg.exchange import Post, Scatter, starts
+from fetiocp.linalg.exchange import Links, Scatter
+from fetiocp.linalg.packing import end_to_end
 from fetiocp.linalg.sparse import Sparse
 from fetiocp.parallel import Array
 
@@ -20,20 +20,19 @@ class Product:
         """`scales` are the diagonal of D."""
         scatters = {i: matrix.scatters[i] for i in scales}
         self.scale = np.concatenate(list(scales.values()))
-        self._flat = _parts({i: scatter.owned for i, scatter in scatters.items()})
-        self._copies = _parts({i: scatter.copies for i, scatter in scatters.items()})
+        self._flat = end_to_end({i: scatter.owned for i, scatter in scatters.items()})
+        self._copies = end_to_end({i: scatter.copies for i, scatter in scatters.items()})
         self._size = sum(scatter.copies for scatter in scatters.values())
         links = [_ghosts(scatter, self._copies[i].start) for i, scatter in scatters.items()]
         self._ghosts, owners, originals = np.concatenate(links, axis=1)
-        self._post = Post(matrix.comm, owners)
-        self._asked = self._post.send(originals)
+        self._links = Links(matrix.comm, owners, originals)
         self.renew(matrix)
 
     def renew(self, matrix: BlockMatrix) -> None:
         """Go on with another matrix on the same dofs."""
         assert not matrix.outer
         self._blocks = [
-            (self._copies[i], self._copies[j], _held(block.tocsr()))
+            (self._copies[i], self._copies[j], Sparse(block.tocsr()))
             for (i, j), block in matrix.blocks.items()
             if i in self._copies and j in self._copies
         ]
@@ -48,13 +47,13 @@ class Product:
         x, y = np.empty(self._size), np.zeros(self._size)
         for i, part in self._flat.items():
             np.multiply(flat[part], self.scale[part], out=self._owned(x, i))
-        x[self._ghosts] = self._post.reply(x[self._asked])
+        x[self._ghosts] = self._links.fetch(x)
         for rows, columns, block in self._blocks:
             if rows == columns:
                 block.add_product(x[rows], y[rows])
             else:
                 block.add_both_products(x[columns], y[rows], x[rows], y[columns])
-        np.add.at(y, self._asked, self._post.send(y[self._ghosts]))
+        self._links.combine(y, y[self._ghosts])
         product = x[: len(flat)]
         for i, part in self._flat.items():
             np.multiply(self._owned(y, i), self.scale[part], out=product[part])
@@ -62,16 +61,6 @@ class Product:
 
     def _owned(self, copies: Array, i: int) -> Array:
         return copies[self._copies[i]][: self._flat[i].stop - self._flat[i].start]
-
-
-def _held(block: sp.csr_array) -> Sparse:
-    """Wide columns are copied, and then the values must be too: SciPy may sort them in place."""
-    return Sparse(block, None if block.indices.dtype == np.int32 else block.data.copy())
-
-
-def _parts(sizes: dict[int, int]) -> dict[int, slice]:
-    bounds = starts(np.array(list(sizes.values()))).tolist()
-    return {i: slice(*bounds[k : k + 2]) for k, i in enumerate(sizes)}
 
 
 def _ghosts(scatter: Scatter, first: int) -> np.ndarray:

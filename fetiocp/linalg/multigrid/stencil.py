@@ -85,9 +85,8 @@ class Stencil:
     def combined(self, weights: Array) -> sp.csr_array:
         """The whole local matrix of the blocks' sums with these symmetric `weights`."""
         lib, given, rows = kernels.load().lib, (self._struct, pointer(weights)), self.halo.copies
-        return Output.written(lambda out: lib.unfold(out, *given), rows, 2 * self.entries).tocsr(
-            rows
-        )
+        whole = Output.written(lambda out: lib.unfold(out, *given), rows, 2 * self.entries)
+        return whole.tocsr(rows)
 
     def unrolled(self) -> sp.coo_array:
         """The local lower triangle, with a row and a column for each channel of each copy."""
