@@ -1,5 +1,7 @@
 """The undecomposed solvers: one MUMPS factorization of a block system or of one operator."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Protocol
 
 from mpi4py import MPI
@@ -41,9 +43,8 @@ class Numbering(Packing):
         heights = local if left is None else {i: matrix.scatters[i].spread(left[i]) for i in left}
         none = self._numbers[STATE][:0]
         parts: list[tuple[Indices, Indices, Array]] = [(none, none, np.zeros(0))]
-        for (i, j), block in matrix.blocks.items():
-            if i not in local or j not in local:
-                continue
+        blocks = {key: block for key, block in matrix.blocks.items() if set(key) <= set(local)}
+        for (i, j), block in chain(blocks.items(), _twinning(blocks) if ADJOINT in local else ()):
             entries = block.tocoo()
             rows, columns = self._numbers[i][entries.row], self._numbers[j][entries.col]
             values = entries.data * heights[i][entries.row] * local[j][entries.col]
@@ -53,6 +54,29 @@ class Numbering(Packing):
             parts.append((rows[keep], columns[keep], values[keep]))
         joined = (np.concatenate(part) for part in zip(*parts, strict=True))
         return gather_rows(self._comm, self.bounds, *joined)
+
+
+def _twinning(
+    blocks: dict[tuple[int, int], sp.csr_array],
+) -> Iterator[tuple[tuple[int, int], sp.csr_array]]:
+    """Blocks of stored zeros, with which a dof's state and its adjoint have the same neighbours.
+
+    MUMPS then orders the two together. Where nothing is observed or controlled, their diagonal
+    entries are zero, so they can only be a pivot as a pair. Apart they would be delayed, which
+    makes the factors several times as large.
+    """
+    neighbours: dict[int, sp.csr_array] = {}
+    for (i, j), block in blocks.items():
+        if j <= ADJOINT:
+            pattern = sp.csr_array((np.ones(block.nnz), block.indices, block.indptr), block.shape)
+            field = max(i, ADJOINT)
+            neighbours[field] = neighbours.get(field, 0) + pattern
+    if (pair := neighbours.get(ADJOINT)) is not None:
+        neighbours[STATE] = neighbours[ADJOINT] = pair + pair.T
+    for i, pattern in neighbours.items():
+        for j in (STATE, ADJOINT):
+            if j <= i and ((i, j) not in blocks or blocks[i, j].nnz < pattern.nnz):
+                yield (i, j), 0 * pattern
 
 
 class DirectSolver:
