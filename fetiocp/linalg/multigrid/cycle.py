@@ -18,6 +18,7 @@ from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
 _COARSEST = 600  # dofs that are factorized
 _COARSEST_ON_RANKS = 250  # as every rank solves that level, a larger one holds them back
+_COARSEST_IN_DOUBT = 2000  # where a smaller level looks indefinite
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
 
 
@@ -29,6 +30,7 @@ class Cycle:
         self._transfers: list[Transfer] = []
         self._smoothers: list[_Smoother] = []
         self._is_easy = False  # whether the first two levels could last be smoothed undamped
+        self._is_in_doubt = False
 
     def release(self) -> None:
         """Free the levels' matrices, and keep the coarse spaces."""
@@ -43,6 +45,7 @@ class Cycle:
         finest = stencil
         comm = stencil.halo.comm
         small = _COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
+        small = _COARSEST_IN_DOUBT if self._is_in_doubt else small
         while (size := total(comm, live)) > (small if self._smoothers else _COARSEST):
             smoother, depth = _Smoother(stencil), len(self._smoothers)
             if not (is_trusted and depth == 0) and not smoother.stabilize(live):
@@ -70,11 +73,18 @@ class Cycle:
         return self._last[0].add(change)
 
     def factorize(self) -> None:
-        """The level at which `coarsen` ended."""
-        stencil, live = self._last
-        blocks = stencil.halo.add(stencil.local_diagonal())
-        scale = blocks.any(axis=2) * (live * _scale_of(blocks))[:, None]
-        self.coarsest = Coarsest(stencil.halo, stencil.unrolled(), scale)
+        """The level at which `coarsen` ended, or from now on a larger one if that looks indefinite.
+
+        On a few dozen dofs, a convex problem can show negative curvature. Newton's method would
+        then shift its steps, or search for a way down that is not there.
+        """
+        self.coarsest = _factorized(*self._last)
+        if self.coarsest.excess > 0 and (depth := len(self._smoothers)) > 1:
+            stencil, live = self._smoothers[-1].stencil, self._transfers[depth - 2].live
+            if total(stencil.halo.comm, live) <= _COARSEST_IN_DOUBT:
+                self._smoothers.pop()
+                self._last, self._is_in_doubt = (stencil, live), True
+                self.factorize()
 
     def __call__(self, b: Array) -> Array:
         """The owned rows of an approximate solution. It spoils b, whose ghost rows are zero."""
@@ -172,6 +182,12 @@ class _Smoother:
                 halo.update(self.backward(stencil.zeros(), x))
             sizes.append(norm(halo.comm, x[: halo.owned] * reciprocal(scale)))
         return float(np.sqrt(sizes[1] / sizes[0])) if sizes[0] else 0.0
+
+
+def _factorized(stencil: Stencil, live: Mask) -> Coarsest:
+    blocks = stencil.halo.add(stencil.local_diagonal())
+    scale = blocks.any(axis=2) * (live * _scale_of(blocks))[:, None]
+    return Coarsest(stencil.halo, stencil.unrolled(), scale)
 
 
 def _scale_of(blocks: Array) -> Array:
