@@ -1,6 +1,7 @@
 """The methods that `solve` tries in turn when it is given none."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 
@@ -31,8 +32,8 @@ from fetiocp.problems.formulation import Formulation
 from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
-_SMALL = 2000  # state dofs, below which the decomposition costs more than it saves
-_LARGE = 5000  # state dofs, above which multigrid can be faster than FETI-DP
+_SMALL = {2: 2000, 3: 1000}  # state dofs by dimension, below which factors are the fastest
+_SMALL_UNTORN = 3000  # the same for what cannot be torn, as its cycles are slower
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
 _NEAR = 1e-2  # the optimality of an iterate that is worth going on from
@@ -86,13 +87,14 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
         return [*first, Reduced(max_iterations=100), direct, reduced], direct
     system = problem.system
     size, dim = total(problem.comm, len(system.free[STATE])), system.mesh.topology.dim
-    small, multigrid = size < _SMALL or dim == 1, [] if unsuited(system) else [ImpatientMultigrid()]
+    small = _SMALL.get(dim, math.inf)
+    multigrid = [] if unsuited(system) else [ImpatientMultigrid()]
     if obstacle(system):
-        return [*([] if small else multigrid), direct, reduced], direct
-    if small:
+        return [*([] if size < max(small, _SMALL_UNTORN) else multigrid), direct, reduced], direct
+    if size < small:
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
-    if size > _LARGE and (dim == 3 or _multigrid_wins_in_the_plane(system, plain)):
+    if dim == 3 or _multigrid_wins_in_the_plane(system, plain):
         return [*multigrid, *methods], direct
     return methods, direct
 

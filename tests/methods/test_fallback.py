@@ -12,6 +12,7 @@ from ufl import dot, dx, grad, inner, sin
 from fetiocp.errors import SingularError
 from fetiocp.linalg.direct import DirectSolver
 from fetiocp.linalg.fetidp.subdomains import SubdomainFactors
+from fetiocp.linalg.multigrid.solver import MultigridSolver
 
 
 def failing(*_):
@@ -25,7 +26,8 @@ KINDS = {"bounded": {"bounds": (0, 3)}, "nonlinear": {"reaction": lambda y: y**3
 def test_where_the_subdomain_solver_fails(options, monkeypatch):
     problem = poisson(unit("triangle", 46), **options)
     reference = oc.solve(problem, oc.Direct())
-    monkeypatch.setattr(SubdomainFactors, "factorize", failing)
+    for backend in (SubdomainFactors, MultigridSolver):
+        monkeypatch.setattr(backend, "factorize", failing)
     result = oc.solve(restart(problem))
     assert (result.method, result.cost) == ("Direct", pytest.approx(reference.cost, rel=1e-10))
     for method in (oc.FETIDP(), oc.AugmentedLagrangian()):

@@ -79,9 +79,10 @@ def test_a_regional_control_with_advection():
     [
         (lambda: poisson(unit("triangle", 16)), "Direct"),
         (lambda: poisson(unit("triangle", 64)), "FETIDP"),
-        (lambda: poisson(unit("tetrahedron", 18)), "Multigrid"),
+        (lambda: poisson(unit("tetrahedron", 8)), "Direct"),
+        (lambda: poisson(unit("tetrahedron", 10)), "Multigrid"),
         (lambda: regional("tetrahedron", 18), "Multigrid"),
-        (lambda: poisson(unit("triangle", 72), bounds=(0, 3)), "Multigrid"),
+        (lambda: poisson(unit("triangle", 48), bounds=(0, 3)), "Multigrid"),
     ],
 )
 def test_the_default_says_what_it_took(build, method, capsys):

@@ -113,7 +113,7 @@ def test_navier_stokes():
 
 
 def test_stokes_takes_as_many_iterations_on_a_finer_mesh():
-    coarse, fine = (oc.solve(everyday.stokes(2, n)) for n in (16, 64))
+    coarse, fine = (oc.solve(everyday.stokes(2, n)) for n in (18, 72))
     assert (coarse.method, fine.method) == ("Multigrid", "Multigrid")
     assert fine.iterations <= coarse.iterations + 6
 
@@ -131,9 +131,18 @@ def test_an_unstructured_mesh_with_a_contrast_and_an_h1_cost():
     assert agrees(oc.Problem(F, J, state=y, control=u, bcs=bcs)).iterations < 50
 
 
+@pytest.mark.parametrize("n", range(41, 46))
+def test_a_tiny_coarsest_level_does_not_make_a_convex_problem_look_indefinite(n):
+    """At 42 and 44 cells a side, the level of 80 dofs has a negative eigenvalue."""
+    result = oc.solve(everyday.conductivity(2, n), oc.Multigrid())
+    reference = oc.solve(everyday.conductivity(2, n), oc.Direct())
+    assert result.cost == pytest.approx(reference.cost, rel=1e-8)
+    assert result.iterations <= reference.iterations + 1
+
+
 def test_the_default_gives_way_where_multigrid_is_slow(monkeypatch, capsys):
     monkeypatch.setattr(solver, "_PATIENCE", 3)
-    result = oc.solve(everyday.stokes(2, 16))
+    result = oc.solve(everyday.stokes(2, 18))
     assert "solving with Multigrid" in capsys.readouterr().err
     assert (result.method, result.optimality < 1e-10) == ("Direct", True)
 
