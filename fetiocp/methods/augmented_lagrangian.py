@@ -19,10 +19,11 @@ from fetiocp.linalg.krylov import KrylovError, Monitor
 from fetiocp.methods.method import Method
 from fetiocp.objectives.reduction import Reduction
 from fetiocp.optimizers.convexity import check_control_cost, lacks_cost
-from fetiocp.optimizers.full_space import SLACK, reduction_for, solve_with_kkt
+from fetiocp.optimizers.full_space import SLACK, solve_with_kkt
 from fetiocp.optimizers.inner_problem import InnerProblem
 from fetiocp.optimizers.kkt import KKT
 from fetiocp.optimizers.outcome import Outcome, unlogged
+from fetiocp.optimizers.start import reduction_for
 from fetiocp.optimizers.torn_kkt import TornKKT
 from fetiocp.options import choice, count, positive
 from fetiocp.parallel import Array

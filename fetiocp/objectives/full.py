@@ -41,11 +41,17 @@ class FullSpace(ControlSpace):
         """The start for Newton's method."""
 
     @abstractmethod
-    def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
-        """Go to a point without solving, and return its residuals and its optimality.
+    def residuals_at(self, fields: Fields, renew: bool = False) -> Fields:
+        """Go to a point without solving. `matrix` stays as it is, unless it is to be renewed."""
 
-        `matrix` stays as it is, unless it is to be renewed.
-        """
+    @abstractmethod
+    def optimality_of(self, residuals: Fields) -> float:
+        """Their relative size, at the point as it stands."""
+
+    def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
+        """The `residuals_at` a point, and their optimality."""
+        residuals = self.residuals_at(fields, renew)
+        return residuals, self.optimality_of(residuals)
 
     @abstractmethod
     def restore(self, fields: Fields) -> None:

@@ -113,12 +113,12 @@ class Reduction(Objective, FullSpace):
     def completed(self, fields: Fields) -> Fields:
         return fields | {STATE: self.system.conditions.applied(fields)}
 
-    def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
+    def residuals_at(self, fields: Fields, renew: bool = False) -> Fields:
         self.restore(self.completed(fields))
         residuals = self._residuals()
         if renew:
             self._matrices.clear()
-        return residuals, self._optimality(residuals)
+        return residuals
 
     def _residuals(self) -> Fields:
         system, constraints = self.system, self.system.constraints
@@ -239,9 +239,9 @@ class Reduction(Objective, FullSpace):
 
     def optimality(self, gradient: Array) -> float:
         residuals = {i: self.system.residual(i) for i in (STATE, ADJOINT)}
-        return self._optimality(residuals | self.packing.split(gradient))
+        return self.optimality_of(residuals | self.packing.split(gradient))
 
-    def _optimality(self, residuals: Fields) -> float:
+    def optimality_of(self, residuals: Fields) -> float:
         leverage = self._current_metric().leverage() if self.system.lagrangian.parameters else None
         return self.system.optimality(self.fields, residuals, self._plain, leverage)
 

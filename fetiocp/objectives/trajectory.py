@@ -87,7 +87,7 @@ class Trajectory(FullSpace):
             if not self.quadratic:
                 self._stiffened = None
 
-    def evaluate(self, fields: Fields, renew: bool = False) -> tuple[Fields, float]:
+    def residuals_at(self, fields: Fields, renew: bool = False) -> Fields:
         self.restore(fields)
         if renew and not self.quadratic:
             self._matrix = None
@@ -105,11 +105,15 @@ class Trajectory(FullSpace):
             residuals = self._slopes(fields)
         for i, residual in residuals.items():
             finite(self.comm, np.multiply(residual, self.free[i], out=residual))
-        violations, self._amends = {}, dot(self.comm, fields[ADJOINT], residuals[ADJOINT])
+        self._amends = dot(self.comm, fields[ADJOINT], residuals[ADJOINT])
+        return residuals
+
+    def optimality_of(self, residuals: Fields) -> float:
+        violations: Fields = {}
         if self.system.limited:
             gradient = self.packing.join(residuals)
             violations = self.packing.split(self.nonsmooth.violation(self.x, gradient))
-        return residuals, optimality(fields, residuals, self._plain, self.free, violations, ())
+        return optimality(self.fields, residuals, self._plain, self.free, violations, ())
 
     def smooth_cost(self) -> float:
         if self._cost is None:

@@ -20,6 +20,7 @@ from fetiocp.optimizers.models import KKTModel
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome
 from fetiocp.optimizers.simultaneous import Simultaneous
+from fetiocp.optimizers.start import reduction_for, starting_error
 from fetiocp.optimizers.uncertainty import assessed
 from fetiocp.parallel import Array, anywhere
 from fetiocp.results.record import Record
@@ -111,11 +112,6 @@ def _worth_trying(objective: Reduction, limit: int) -> bool:
     return limit >= 2 * _FAST_STEPS and objective.has_control_costs()
 
 
-def reduction_for(rtol: float, error: float) -> float:
-    """What a linear solve must reduce its residual by, to go from this optimality to `rtol`."""
-    return min(rtol / error, 1e-2) if 0 < error < 0.1 else rtol
-
-
 def solve_quadratic(
     objective: FullSpace,
     kkt: KKT,
@@ -127,14 +123,11 @@ def solve_quadratic(
 ) -> Outcome:
     """One step from the starting point, and more while they halve an optimality over `enough`."""
     smooth = not objective.nonsmooth.present()
-
-    def evaluate(x: Fields) -> tuple[Fields, float]:
-        with kkt.record.timed("optimality"):
-            return objective.evaluate(x)
-
     with kkt.record.timed("assembly"):
         matrix = objective.matrix
-    residuals, error = evaluate(objective.fields)
+    with kkt.record.timed("optimality"):
+        residuals = objective.residuals_at(objective.fields)
+        error = starting_error(objective, residuals)
     if smooth or error <= rtol or not objective.plainly_convex():
         kkt.factorize(matrix, objective.free)
         check_convexity()
@@ -146,7 +139,8 @@ def solve_quadratic(
         else:
             x, failure = _active_set_steps(objective, residuals, kkt, log, reduction, limit)
         del residuals
-        residuals, error = evaluate(x)
+        with kkt.record.timed("optimality"):
+            residuals, error = objective.evaluate(x)
         in_cost = objective.cost_error(residuals, objective.smooth_cost()) if kkt.inexact else 0.0
         errors.append(max(error, min(10 * in_cost, 1e3 * error)))
         if smooth and not kkt.factors.backend.iterative:
