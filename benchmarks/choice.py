@@ -1,0 +1,68 @@
+"""The default's time over that of the fastest named method, on both sides of its thresholds."""
+
+import statistics
+
+import fetiocp as oc
+
+import everyday
+from elasticity import graded, unit_domain, volume_control
+
+METHODS = oc.Direct, oc.FETIDP, oc.Multigrid, oc.Reduced
+SCALAR = {2: (16, 32, 42, 44, 64, 132), 3: (6, 8, 9, 10, 12, 18)}  # cells along a side
+VECTOR = {2: (16, 30, 32, 48, 96), 3: (4, 5, 6, 8, 12)}
+FLOW = {2: (8, 16, 18, 32), 3: (3, 4, 5, 6)}
+
+
+def poisson(dim, n):
+    return everyday.source(dim, n, 1e-4)
+
+
+def elastic(dim, n):
+    return volume_control(unit_domain(dim, n), young=graded)
+
+
+PROBLEMS = {
+    poisson: SCALAR,
+    everyday.semilinear: SCALAR,
+    everyday.bounded: SCALAR,
+    everyday.conductivity: SCALAR,
+    elastic: VECTOR,
+    everyday.traction: VECTOR,
+    everyday.stokes: FLOW,
+    everyday.navier_stokes: FLOW,
+}
+
+
+def seconds(problem, kind=None):
+    return oc.solve(problem, kind and kind(), progress=False).timings["total"]
+
+
+def takes(kind, problem):
+    """Asking also compiles the forms."""
+    try:
+        seconds(problem, kind)
+    except oc.InputError:
+        return False
+    return True
+
+
+def ratios(build, dim, sides):
+    """For each side, that ratio and the fastest method. One that falls far behind drops out."""
+    kinds = [kind for kind in METHODS if takes(kind, build(dim, 3))]
+    for n in sides:
+        rounds = [[seconds(build(dim, n), kind) for kind in (None, *kinds)] for _ in range(3)]
+        default, *named = map(statistics.median, zip(*rounds))
+        yield default / min(named), n, kinds[named.index(min(named))].__name__
+        kinds = [kind for kind, time in zip(kinds, named) if time < 3 * default]
+
+
+def main():
+    print("| problem | 2D | 3D |\n|---|---|---|")
+    for build, sizes in PROBLEMS.items():
+        worst = (max(ratios(build, dim, sides)) for dim, sides in sizes.items())
+        cells = (f"{ratio:.2f} (n = {n}, `{name}`)" for ratio, n, name in worst)
+        print(f"| `{build.__name__}` | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
