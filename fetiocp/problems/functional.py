@@ -60,7 +60,9 @@ class ReducedFunctional:
 
     def gradient(self, x: Array | None = None) -> Array:
         """The gradient in the control's L2 metric: a control, which converges with the mesh."""
-        return self.riesz(self.derivative(x))
+        derivative = self.derivative(x)
+        with on_threads(self._threads):
+            return self._objective.riesz(derivative)
 
     def hessian(self, x: Array | None, direction: Array) -> Array:
         """The derivative of `derivative` at x in a direction."""
