@@ -11,7 +11,8 @@
 
 #include "api.h"
 
-#if defined(__AVX512F__)
+#if defined(LANES) /* a test of a width that the processor lacks */
+#elif defined(__AVX512F__)
 #define LANES 8
 #elif defined(__AVX__)
 #define LANES 4
