@@ -245,7 +245,8 @@ def bddc():
 def main():
     own = everyday, transient, plane, cores, growth, solid, levels, ranks, small, adjoint, bddc
     parts = {part.__name__: part for part in own}
-    for name in "counts choice robustness published fits limits load_cases adaptive".split():
+    counting = "counts", "robustness", "published"
+    for name in (*counting, "choice", "fits", "limits", "load_cases", "adaptive"):
         parts[name] = scripts(f"{name}.py")
     parts["augmented"] = scripts("augmented.py", "../demos/two_subdomains.py")
     parts["windows"] = scripts("windows.py table", "windows.py speed")
