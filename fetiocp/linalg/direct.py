@@ -68,8 +68,8 @@ def _twinning(
     neighbours: dict[int, sp.csr_array] = {}
     for (i, j), block in blocks.items():
         if j <= ADJOINT:
-            pattern = sp.csr_array((np.ones(block.nnz), block.indices, block.indptr), block.shape)
-            field = max(i, ADJOINT)
+            field, pattern = max(i, ADJOINT), block.tocsr(copy=True)
+            pattern.data[:] = 1
             neighbours[field] = neighbours.get(field, 0) + pattern
     if (pair := neighbours.get(ADJOINT)) is not None:
         neighbours[STATE] = neighbours[ADJOINT] = pair + pair.T
