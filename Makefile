@@ -19,6 +19,9 @@ LAUNCH = $(if $(filter-out 1,$(RANKS)),$(BIN)/mpiexec -n $(RANKS))
 demo: setup
 	$(LAUNCH) $(BIN)/python -m fetiocp demo $(DEMO) --output output
 
+# Dozens of tests start Python anew, which takes twice as long without its bytecode.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: setup
 	$(BIN)/python -m pytest -n $(WORKERS) $(ARGS)
 
