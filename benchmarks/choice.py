@@ -10,7 +10,7 @@ from elasticity import graded, unit_domain, volume_control
 METHODS = oc.Direct, oc.FETIDP, oc.Multigrid, oc.Reduced
 SCALAR = {2: (16, 32, 42, 44, 64, 132), 3: (6, 8, 9, 10, 12, 18)}  # cells along a side
 VECTOR = {2: (16, 30, 32, 48, 96), 3: (4, 5, 6, 8, 12)}
-FLOW = {2: (8, 16, 18, 32), 3: (3, 4, 5, 6)}
+FLOW = {2: (8, 16, 18, 22, 24, 32), 3: (3, 4, 5, 6)}
 
 
 def poisson(dim, n):
@@ -50,7 +50,7 @@ def ratios(build, dim, sides):
     """For each side, that ratio and the fastest method. One that falls far behind drops out."""
     kinds = [kind for kind in METHODS if takes(kind, build(dim, 3))]
     for n in sides:
-        rounds = [[seconds(build(dim, n), kind) for kind in (None, *kinds)] for _ in range(3)]
+        rounds = [[seconds(build(dim, n), kind) for kind in (None, *kinds)] for _ in range(5)]
         default, *named = map(statistics.median, zip(*rounds))
         yield default / min(named), n, kinds[named.index(min(named))].__name__
         kinds = [kind for kind, time in zip(kinds, named) if time < 3 * default]

@@ -33,7 +33,8 @@ from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
 _SMALL = {2: 2000, 3: 1000}  # state dofs by dimension, below which factors are the fastest
-_SMALL_UNTORN = 3000  # the same for what cannot be torn, as its cycles are slower
+_SMALL_UNTORN = 2500  # the same for what cannot be torn, as its cycles are slower
+_SMALL_SADDLE = 4500  # and for a saddle point that one factorization solves
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
 _NEAR = 1e-2  # the optimality of an iterate that is worth going on from
@@ -90,7 +91,8 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
     small = _SMALL.get(dim, math.inf)
     multigrid = [] if unsuited(system) else [ImpatientMultigrid()]
     if obstacle(system):
-        return [*([] if size < max(small, _SMALL_UNTORN) else multigrid), direct, reduced], direct
+        small = max(small, _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN)
+        return [*([] if size < small else multigrid), direct, reduced], direct
     if size < small:
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
@@ -106,6 +108,10 @@ def is_too_large_to_factorize(problem: Formulation) -> bool:
         return False
     largest_state = max(total(problem.comm, p.stop - p.start) for p in system.fields[STATE].parts)
     return largest_state > _HUGE and not unfit_element(system, STATE)
+
+
+def _is_mixed(system: System) -> bool:
+    return any(state.ufl_element().is_mixed for state in system.fields[STATE].functions)
 
 
 def _multigrid_wins_in_the_plane(system: System, plain: bool) -> bool:

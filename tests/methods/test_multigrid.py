@@ -4,6 +4,7 @@ from pathlib import Path
 
 import fetiocp as oc
 
+import everyday
 import numpy as np
 import pytest
 from cases import assert_same, fields, poisson, restart, unit, with_patch
@@ -83,6 +84,8 @@ def test_a_regional_control_with_advection():
         (lambda: poisson(unit("tetrahedron", 10)), "Multigrid"),
         (lambda: regional("tetrahedron", 18), "Multigrid"),
         (lambda: poisson(unit("triangle", 48), bounds=(0, 3)), "Multigrid"),
+        (lambda: everyday.stokes(2, 20), "Direct"),
+        (lambda: everyday.navier_stokes(2, 20), "Multigrid"),
     ],
 )
 def test_the_default_says_what_it_took(build, method, capsys):

@@ -113,7 +113,7 @@ def test_navier_stokes():
 
 
 def test_stokes_takes_as_many_iterations_on_a_finer_mesh():
-    coarse, fine = (oc.solve(everyday.stokes(2, n)) for n in (18, 72))
+    coarse, fine = (oc.solve(everyday.stokes(2, n)) for n in (24, 72))
     assert (coarse.method, fine.method) == ("Multigrid", "Multigrid")
     assert fine.iterations <= coarse.iterations + 6
 
@@ -142,7 +142,7 @@ def test_a_tiny_coarsest_level_does_not_make_a_convex_problem_look_indefinite(n)
 
 def test_the_default_gives_way_where_multigrid_is_slow(monkeypatch, capsys):
     monkeypatch.setattr(solver, "_PATIENCE", 3)
-    result = oc.solve(everyday.stokes(2, 18))
+    result = oc.solve(everyday.stokes(2, 24))
     assert "solving with Multigrid" in capsys.readouterr().err
     assert (result.method, result.optimality < 1e-10) == ("Direct", True)
 
