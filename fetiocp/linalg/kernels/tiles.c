@@ -24,6 +24,7 @@ INLINE Vector load(Precision kind, const char *column) {
 #if defined(__AVX512F__) /* GCC would widen these one by one */
     if (kind == FIXED)
         return _mm512_cvtepi32_pd(_mm256_cvtepi16_epi32(_mm_loadu_si128((void *)column)));
+    return _mm512_cvtps_pd(_mm256_loadu_ps((const float *)column));
 #elif defined(__AVX__)
     if (kind == FIXED)
         return _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(_mm_loadl_epi64((void *)column)));
@@ -114,9 +115,24 @@ static void add_packed(Tiles tiles, int n, double *packed) {
             }
 }
 
+#ifdef __AVX512F__
+/* The sums of neighbouring pairs of lanes: those of a, and then those of b. */
+INLINE Vector folded(Vector a, Vector b) {
+    return _mm512_shuffle_f64x2(a, b, 0x88) + _mm512_shuffle_f64x2(a, b, 0xdd);
+}
+#endif
+
 /* The sums of the lanes of up to LANES vectors, added to y. */
 INLINE void add_totals(int width, const Vector *sum, double *y) {
-#if defined(__AVX__) && LANES == 4
+#if defined(__AVX512F__)
+    Vector two[4], four[2]; /* each holds the partial sums of so many vectors */
+    for (int j = 0; j < 4; j++)
+        two[j] = _mm512_unpacklo_pd(sum[2 * j], sum[2 * j + 1]) +
+                 _mm512_unpackhi_pd(sum[2 * j], sum[2 * j + 1]);
+    for (int j = 0; j < 2; j++) four[j] = folded(two[2 * j], two[2 * j + 1]);
+    *(Vector *)y += folded(four[0], four[1]);
+    return;
+#elif defined(__AVX__) && LANES == 4
     if (width == LANES) {
         Vector low = _mm256_hadd_pd(sum[0], sum[1]), high = _mm256_hadd_pd(sum[2], sum[3]);
         Vector crossed = _mm256_permute2f128_pd(low, high, 0x21);
