@@ -45,6 +45,7 @@ typedef struct {
     double unit;
     int rows;
     Precision kind;
+    const void *next; /* what a product is to fetch meanwhile, if not what lies behind `values` */
 } Tiles;
 
 /* A subdomain's rows on the interface, in the interior's columns. */

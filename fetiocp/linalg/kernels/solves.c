@@ -113,9 +113,23 @@ SUBDOMAIN_TASK(times_schur) {
     }
 }
 
+/* The tiles of the first glob with dual unknowns, from glob g of s on. */
+static const void *next_glob(const Factors *factors, const Subdomain *s, int g) {
+    for (; s < factors->subdomains + factors->count; s++, g = 0)
+        for (; g < s->glob_count; g++)
+            if (s->glob_dual[g]) return s->schur[g].values;
+    return NULL;
+}
+
+enum { SMALL_GLOB = 128 }; /* dual unknowns. Its block has ended before fetching ahead in it pays */
+
 SUBDOMAIN_TASK(times_glob_blocks) {
-    for (int64_t g = 0, first = s->first_dual; g < s->glob_count; first += s->glob_dual[g++])
-        if (s->glob_dual[g]) multiply(call, thread, s->schur[g], s->glob_dual[g], first);
+    for (int64_t g = 0, first = s->first_dual; g < s->glob_count; first += s->glob_dual[g++]) {
+        if (!s->glob_dual[g]) continue;
+        Tiles tiles = s->schur[g];
+        if (s->glob_dual[g] <= SMALL_GLOB) tiles.next = next_glob(call->factors, s, g + 1);
+        multiply(call, thread, tiles, s->glob_dual[g], first);
+    }
 }
 
 static int times_inverse_sum(void *context, int item, int thread) {

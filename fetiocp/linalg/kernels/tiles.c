@@ -148,7 +148,7 @@ INLINE void add_totals(int width, const Vector *sum, double *y) {
     }
 }
 
-INLINE void panel_product(int width, Precision kind, const char *tiles, size_t ahead, int left,
+INLINE void panel_product(int width, Precision kind, const char *tiles, intptr_t ahead, int left,
                           int top, int rows, const double *restrict x, double *restrict y) {
     Vector sum[LANES];
 #pragma GCC unroll 8 /* or it becomes a slow string instruction */
@@ -169,8 +169,8 @@ INLINE void panel_product(int width, Precision kind, const char *tiles, size_t a
 
 /* With those of the band's rows `from` up to `to` that are among the first `rows`. It returns
    where the band ends. */
-INLINE const char *band_times(Precision kind, const char *tiles, int from, int to, int rows,
-                              int columns, int skip, const double *x, double *y) {
+INLINE const char *band_times(Precision kind, const char *tiles, intptr_t lead, int from, int to,
+                              int rows, int columns, int skip, const double *x, double *y) {
     size_t bytes = bytes_of(kind);
     int end = rows < to ? rows : to;
     for (int left = 0; left < columns; left += LANES) {
@@ -178,7 +178,7 @@ INLINE const char *band_times(Precision kind, const char *tiles, int from, int t
         int first = left > from ? left : from, top = skip > first ? skip / LANES * LANES : first;
         const char *start = tiles + bytes * ((top - first) / LANES) * width;
         /* Where only a part of each panel is read, so is that of the next but one fetched. */
-        size_t count = (to - first + LANES - 1) / LANES, ahead = 4096;
+        intptr_t count = (to - first + LANES - 1) / LANES, ahead = lead;
         if (count > 3 && (top > first || end + LANES <= to))
             ahead = bytes * LANES * (2 * count - (skip ? 3 : 1));
         tiles += bytes * count * width;
@@ -193,10 +193,13 @@ INLINE const char *band_times(Precision kind, const char *tiles, int from, int t
     return tiles;
 }
 
-INLINE void product_in(Precision kind, const char *tiles, int height, int rows, int columns,
-                       int skip, const double *x, double *y) {
+INLINE void product_in(Precision kind, Tiles tiles, int rows, int columns, int skip,
+                       const double *x, double *y) {
+    const char *band = tiles.values;
+    intptr_t lead = tiles.next ? (intptr_t)tiles.next - (intptr_t)band : 4096;
+    int height = tiles.rows;
     for (int from = 0, to = end_of_first_band(height, columns); from < rows; from = to, to = height)
-        tiles = band_times(kind, tiles, from, to, rows, columns, skip, x, y);
+        band = band_times(kind, band, lead, from, to, rows, columns, skip, x, y);
 }
 
 /* y += (L + L') x / unit, with L's first `rows`. Both vectors are padded, and the first `skip`
@@ -204,9 +207,9 @@ INLINE void product_in(Precision kind, const char *tiles, int height, int rows, 
 static void tiled_product(Tiles tiles, int rows, int columns, int skip, const double *x,
                           double *y) {
     if (tiles.kind == FIXED)
-        product_in(FIXED, tiles.values, tiles.rows, rows, columns, skip, x, y);
+        product_in(FIXED, tiles, rows, columns, skip, x, y);
     else if (tiles.kind == SINGLE)
-        product_in(SINGLE, tiles.values, tiles.rows, rows, columns, skip, x, y);
+        product_in(SINGLE, tiles, rows, columns, skip, x, y);
     else
-        product_in(DOUBLE, tiles.values, tiles.rows, rows, columns, skip, x, y);
+        product_in(DOUBLE, tiles, rows, columns, skip, x, y);
 }
