@@ -119,7 +119,9 @@ class System:
             none = (np.broadcast_to(value, self.packing.size) for value in (-np.inf, np.inf, 0.0))
             self.nonsmooth = Nonsmooth(self.comm, *none)
         unknowns = self.packing.join(x)
-        x |= self.packing.split(self.nonsmooth.clip(unknowns) if bounded else unknowns, given)
+        if bounded and self.limited:
+            unknowns = self.nonsmooth.clip(unknowns)
+        x |= self.packing.split(unknowns, given)
         self.assign({i: x[i] for i in self.supports})
         self._hold_levels(x)
         return x

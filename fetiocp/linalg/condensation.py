@@ -167,5 +167,6 @@ class Condensation:
         """Complete a solution of the Schur complement, given what `reduce` returned."""
         x = dict(x)
         for k, step in reversed(self._steps.items()):
-            x[k] = step.own.row(k, {k: reduced[k] - step.own.row(k, x)})
+            load = step.own.row(k, x)
+            x[k] = step.own.row(k, {k: np.subtract(reduced[k], load, out=load)})
         return x

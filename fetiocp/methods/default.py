@@ -28,7 +28,7 @@ from fetiocp.methods.time_windows import TimeWindows
 from fetiocp.objectives.state import SingularState
 from fetiocp.parallel import total
 from fetiocp.problems.evolution import Evolution
-from fetiocp.problems.formulation import Formulation
+from fetiocp.problems.formulation import Formulation, Snapshot
 from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
@@ -120,9 +120,14 @@ def _multigrid_wins_in_the_plane(system: System, plain: bool) -> bool:
     return scalar and not (plain and system.lagrangian.cellwise == system.lagrangian.controls)
 
 
-def in_turn(problem: Formulation, attempt: Callable[[Method], Result], record: Record) -> Result:
-    """The result of the first method that succeeds, or else the error of the most tolerant."""
-    (methods, reference), start = candidates(problem), problem.snapshot()
+def in_turn(
+    problem: Formulation, attempt: Callable[[Method], Result], record: Record, start: Snapshot
+) -> Result:
+    """The result of the first method that succeeds, or else the error of the most tolerant.
+
+    The problem stands at `start`, and goes back there after a failure.
+    """
+    methods, reference = candidates(problem)
     verdict: FetiocpError | None = None
     tried: list[str] = []
     for method in methods:

@@ -74,7 +74,10 @@ def solve(
             with explained(formulation):
                 stored = _attached(checkpoint, formulation, record, team)
             attempt = functools.partial(_attempt, formulation, record, stored, method is not None)
-            return attempt(method) if method else in_turn(formulation, attempt, record)
+            if method:
+                return attempt(method)
+            resumed = formulation.snapshot() if stored else start
+            return in_turn(formulation, attempt, record, resumed)
     except InputError:
         formulation.restore(start)
         raise

@@ -41,11 +41,15 @@ class Reduction(Objective, FullSpace):
         self.fields: Fields = system.start()
         self.solver.hold(system.free[STATE])
         self.free, self.packing, self.nonsmooth = system.free, system.packing, system.nonsmooth
-        self.x = self.packing.join(self.fields)
         self._matrices: dict[bool, BlockMatrix] = {}
         self._metric = ControlMetric(system, self.assembler, self.packing, own_terms(system))
         self._stiffened: tuple[BlockMatrix, BlockMatrix] | None = None
         self._settle()
+
+    @functools.cached_property
+    def x(self) -> Array:  # type: ignore[override]
+        """Joined only on demand, as a step in all fields needs no second copy of the controls."""
+        return self.packing.join(self.fields)
 
     @property
     def matrix(self) -> BlockMatrix:
@@ -107,7 +111,8 @@ class Reduction(Objective, FullSpace):
 
     def restore(self, fields: Fields) -> None:
         self.system.assign(fields)
-        self.fields, self.x = fields, self.packing.join(fields)
+        self.fields = fields
+        vars(self).pop("x", None)
         self._settle()
 
     def completed(self, fields: Fields) -> Fields:
