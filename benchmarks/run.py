@@ -49,6 +49,13 @@ def command(script, *arguments, **options):
     return functools.partial(launch, script, *arguments, **options)
 
 
+def rested(script, *arguments):
+    """A virtual machine takes half a minute to give freed memory back to its host. Until then that
+    is far cheaper to touch, which would favour a small run after a large one."""
+    time.sleep(35)
+    return launch(script, *arguments)
+
+
 @functools.cache
 def median(script, *arguments, count=RUNS):
     return medians(command(script, *arguments), count=count)[0]
@@ -176,7 +183,7 @@ def levels():
         return f"{side} x {side}", spent(f | {"gib": f["peaks"][0]}), f["iterations"], sizes, coarse
 
     sides = 64, 128, 256
-    runs = medians(*(command("anatomy.py", 4 * side, side) for side in sides))
+    runs = medians(*(functools.partial(rested, "anatomy.py", 4 * side, side) for side in sides))
     header = "subdomains", "fetiocp", "iterations", "unknowns of the coarse levels", "their time"
     table(header, map(row, sides, runs))
     print(f"The last takes {runs[2]['seconds'] / runs[1]['seconds']:.2f} times the one before.\n")
