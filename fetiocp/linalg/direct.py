@@ -1,7 +1,5 @@
 """The undecomposed solvers: one MUMPS factorization of a block system or of one operator."""
 
-from collections.abc import Iterator
-from itertools import chain
 from typing import Protocol
 
 from mpi4py import MPI
@@ -11,10 +9,10 @@ import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import ADJOINT, STATE, BlockMatrix, Fields, Masks, embedded
 from fetiocp.linalg.exchange import Scatter
-from fetiocp.linalg.mumps import Mumps, gather_rows
-from fetiocp.linalg.packing import Packing
+from fetiocp.linalg.mumps import Mumps
+from fetiocp.linalg.numbering import Numbering
 from fetiocp.linalg.scaling import equilibration
-from fetiocp.parallel import Array, Indices, Mask, offsets
+from fetiocp.parallel import Array, Indices, Mask
 
 
 class OperatorSolver(Protocol):
@@ -22,61 +20,6 @@ class OperatorSolver(Protocol):
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None: ...
     def solve(self, rhs: Array, transpose: bool = False) -> Array: ...
-
-
-class Numbering(Packing):
-    """Numbers the free dofs of all fields globally, rank by rank."""
-
-    def __init__(self, scatters: dict[int, Scatter], free: Masks) -> None:
-        super().__init__(free)
-        self._comm = scatters[STATE].comm
-        self.bounds = offsets(self._comm, self.size)
-        owned = self.split(np.arange(*self.bounds[self._comm.rank : self._comm.rank + 2]) + 1)
-        kind = np.int32 if self.bounds[-1] < 2**31 else np.int64
-        self._numbers = {i: (scatters[i].spread(owned[i]) - 1).astype(kind) for i in self.free}
-
-    def rows(self, matrix: BlockMatrix, scales: Fields, left: Fields | None = None) -> sp.csr_array:
-        """This rank's rows of the scaled matrix: the upper triangle, unless the rows are
-        scaled by a `left` of their own.
-        """
-        local = {i: matrix.scatters[i].spread(scales[i]) for i in self.free}
-        heights = local if left is None else {i: matrix.scatters[i].spread(left[i]) for i in left}
-        none = self._numbers[STATE][:0]
-        parts: list[tuple[Indices, Indices, Array]] = [(none, none, np.zeros(0))]
-        blocks = {key: block for key, block in matrix.blocks.items() if set(key) <= set(local)}
-        for (i, j), block in chain(blocks.items(), _twinning(blocks) if ADJOINT in local else ()):
-            entries = block.tocoo()
-            rows, columns = self._numbers[i][entries.row], self._numbers[j][entries.col]
-            values = entries.data * heights[i][entries.row] * local[j][entries.col]
-            if i != j:
-                rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
-            keep = (rows >= 0) & (columns >= (rows if left is None else 0))
-            parts.append((rows[keep], columns[keep], values[keep]))
-        joined = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return gather_rows(self._comm, self.bounds, *joined)
-
-
-def _twinning(
-    blocks: dict[tuple[int, int], sp.csr_array],
-) -> Iterator[tuple[tuple[int, int], sp.csr_array]]:
-    """Blocks of stored zeros, with which a dof's state and its adjoint have the same neighbours.
-
-    MUMPS then orders the two together. Where nothing is observed or controlled, their diagonal
-    entries are zero, so they can only be a pivot as a pair. Apart they would be delayed, which
-    makes the factors several times as large.
-    """
-    neighbours: dict[int, sp.csr_array] = {}
-    for (i, j), block in blocks.items():
-        if j <= ADJOINT:
-            field, pattern = max(i, ADJOINT), block.tocsr(copy=True)
-            pattern.data[:] = 1
-            neighbours[field] = neighbours.get(field, 0) + pattern
-    if (pair := neighbours.get(ADJOINT)) is not None:
-        neighbours[STATE] = neighbours[ADJOINT] = pair + pair.T
-    for i, pattern in neighbours.items():
-        for j in (STATE, ADJOINT):
-            if j <= i and ((i, j) not in blocks or blocks[i, j].nnz < pattern.nnz):
-                yield (i, j), 0 * pattern
 
 
 class DirectSolver:

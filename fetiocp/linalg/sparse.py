@@ -109,6 +109,15 @@ def weighted_product(
     return out.tocsr(width)
 
 
+def united(matrices: list[Sparse]) -> Sparse:
+    """Stored zeros wherever any of these matrices, which have one shape, has an entry."""
+    module, (height, width) = kernels.load(), matrices[0].matrix.shape
+    given = len(matrices), module.ffi.new("Sparse[]", [each.members for each in matrices]), width
+    room = sum(each.matrix.nnz for each in matrices)
+    out = Output.written(lambda to: module.lib.unite(to, *given), height, room)
+    return Sparse(out.tocsr(width))
+
+
 def from_blocks(
     starts: Indices, columns: Indices, values: Array, block: tuple[int, int], width: int
 ) -> sp.csr_array:

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from fetiocp.linalg.blocks import STATE, embedded
-from fetiocp.linalg.direct import DirectOperator, Numbering, OperatorSolver
+from fetiocp.linalg.direct import DirectOperator, OperatorSolver
 from fetiocp.linalg.embedded import EmbeddedOperator
 from fetiocp.linalg.exchange import Scatter, lasting
 from fetiocp.linalg.mumps import petsc_matrix
+from fetiocp.linalg.numbering import Numbering
 from fetiocp.parallel import Array, Mask
 
 _PREFIX = "fetiocp_"

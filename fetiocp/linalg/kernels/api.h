@@ -116,9 +116,10 @@ typedef struct {
     double factor;
 } Layer;
 
-/* These seven return 1 if their first argument has too little room, and -1 if memory ran out. */
+/* These eight return 1 if their first argument has too little room, and -1 if memory ran out. */
 int weighted_product(Output *out, const Sparse *left, const double *weights, const Sparse *right,
                      int32_t width, const Sparse *earlier, const double *earlier_weights);
+int unite(Output *out, int32_t count, const Sparse *matrices, int32_t width);
 int node_strengths(Output *out, const Sparse *A, int32_t width, const double *scale);
 int stack_layers(Stencil *out, int32_t count, const Layer *layers);
 int galerkin(Stencil *out, const Sparse *R, const Stencil *K, const Sparse *P, const double *nodes);
@@ -134,6 +135,11 @@ void add_product(const Sparse *P, int32_t channels, const double *x, double *y);
 
 void add_both_products(const Sparse *A, const double *x, double *y, const double *u, double *v);
 void add_magnitudes(const Sparse *A, int32_t power, int32_t transposed, const double *x, double *y);
+
+enum Below { KEPT, LEFT_OUT, MIRRORED };
+int64_t list_entries(const Sparse *A, int32_t top, int32_t left, const int64_t *numbers,
+                     const double *heights, const double *widths, enum Below below, int32_t *rows,
+                     int32_t *columns, double *values);
 
 int32_t aggregate(const Sparse *strength, double threshold, int32_t *labels);
 

@@ -131,3 +131,44 @@ int weighted_product(Output *out, const Sparse *left, const double *weights, con
     rows_destroy(row);
     return free(ends), free(stale), free(sources), status;
 }
+
+/* Lists the entries of a block as coordinates in a whole matrix, where the block starts at `top`
+   and `left`, and returns their count. Rows and columns with negative `numbers` are left out. An
+   entry below the diagonal of those numbers is mirrored or left out, or stays, as `below` says. */
+int64_t list_entries(const Sparse *A, int32_t top, int32_t left, const int64_t *numbers,
+                     const double *heights, const double *widths, enum Below below, int32_t *rows,
+                     int32_t *columns, double *values) {
+    const Sparse S = *A;
+    int64_t count = 0;
+    for (int32_t i = 0, row = top; i < S.rows; i++, row++) {
+        if (numbers[row] < 0) continue;
+        for (int32_t k = S.starts[i], end = S.starts[i + 1]; k < end; k++) {
+            int32_t column = left + S.columns[k];
+            int is_below = numbers[column] < numbers[row];
+            int is_mirrored = is_below & (below == MIRRORED);
+            rows[count] = is_mirrored ? column : row, columns[count] = is_mirrored ? row : column;
+            values[count] = S.values[k] * heights[row] * widths[column];
+            count += (numbers[column] >= 0) & !(is_below & (below == LEFT_OUT));
+        }
+    }
+    return count;
+}
+
+/* Stored zeros wherever any of these matrices, with `width` columns, has an entry. */
+int unite(Output *out, int32_t count, const Sparse *matrices, int32_t width) {
+    const Output P = *out;
+    Rows row = rows_create(width, 1);
+    int status = row.places ? 0 : -1;
+    P.starts[0] = 0;
+    for (int32_t i = 0; i < P.rows && !status; i++) {
+        for (const Sparse *A = matrices; A < matrices + count; A++)
+            for (int32_t k = A->starts[i]; k < A->starts[i + 1]; k++) touch(&row, 1, A->columns[k]);
+        int64_t start = P.starts[i];
+        status = (P.starts[i + 1] = start + row.length) > P.room;
+        for (int32_t k = 0; k < row.length && !status; k++)
+            P.columns[start + k] = row.columns[k + 1], P.values[start + k] = 0;
+        clear(&row, 1);
+    }
+    rows_destroy(row);
+    return status;
+}
