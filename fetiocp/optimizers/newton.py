@@ -5,7 +5,8 @@ shifted by the metric where it is not positive definite or the step was too long
 
 A fit takes the steps of Gauss and Newton for as long as each gains a fifth of the cost, and where
 the true Hessian is indefinite. That is the rule of Fletcher and Xu, "Hybrid methods for nonlinear
-least squares".
+least squares". Any other problem takes them only where the true Hessian is indefinite, as a shift
+that cures its worst spot holds the step short everywhere.
 """
 
 import contextlib
@@ -30,6 +31,7 @@ _LARGEST_SHIFT = 1e24
 _LEAST_SHIFT = 1e-4  # where the cost may be flat, it keeps round-off from steering the control
 _NARROWINGS = 4
 _LONGEST = 64  # multiple of a shifted step
+_GAIN = 2e-3  # a relative one, below which Gauss and Newton may be creeping off a saddle point
 _CREEP = 1e-10  # a relative gain at which narrowed bounds are given up, as they may bar the way
 _NOISE = 1e-13  # the part of the cost's terms below which a gain cannot be seen
 
@@ -57,6 +59,7 @@ class Newton:
         self.cost = objective.move(objective.x) + objective.nonsmooth.cost(objective.x)
         self._linearize()
         self._peak, self._far, self._exact = norm(objective.comm, objective.x), True, True
+        self._is_gaining = True
         self._careful = bool(objective.fixed_parameters())
         for count in range(limit + 1):
             stationary = self.error <= rtol
@@ -70,6 +73,7 @@ class Newton:
             if not length and stationary:  # the curvature was round-off
                 return Outcome(self.error)
             self._far = self.cost < 0.8 * cost
+            self._is_gaining = self.cost < cost - _GAIN * abs(cost)
             self._careful &= self.cost < cost - _CREEP * abs(cost)
             self._drop_round_off()
             inner, error = self.iterations - before, self.error
@@ -113,14 +117,18 @@ class Newton:
 
     def _try_step(self) -> float | None:
         """The length that the cost accepts, or None if no model gives a way down."""
-        kinds = [not self._far, self._far] if self.objective.system.is_fit else [True]
-        for self._exact in kinds:
-            if (length := self._try_model()) is not None:
-                return length
-        return None
+        objective = self.objective
+        if objective.system.is_fit:
+            length = self._try_model(exact=not self._far)
+            return self._try_model(exact=self._far) if length is None else length
+        length = self._try_model(exact=True)
+        may_help = self._is_gaining and not objective.quadratic
+        if length is None and may_help and objective.regularized():
+            return self._try_model(exact=False) or None  # its failure is no sign of a dead end
+        return length
 
-    def _try_model(self) -> float | None:
-        objective, nonsmooth = self.objective, self.objective.nonsmooth
+    def _try_model(self, exact: bool) -> float | None:
+        objective, nonsmooth, self._exact = self.objective, self.objective.nonsmooth, exact
         try:
             with objective.using(self._exact):
                 model, target = self._trusted_minimum()
@@ -182,7 +190,7 @@ class Newton:
             predicted = length * slope + length**2 * curvature / 2
             if cost < self.cost + 1e-4 * predicted + slack or cost == self.cost == 0:
                 self.cost = cost
-                if length == 1 and self.shift and self.objective.nonsmooth.boxed():
+                if length == 1 and self.shift:
                     self._extend(x, target - x)
                 break
         else:

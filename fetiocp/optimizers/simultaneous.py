@@ -76,6 +76,7 @@ class Simultaneous:
         walls.begin()
         residuals, self.error = objective.evaluate(x, renew=True)
         changes: list[float] = []
+        indefinite = 0  # how many of the latest Hessians were so, in a row
         worst, stalled = self.error, False  # `worst` has the error in the cost too
         while (worst > rtol and not stalled) or not sets.is_settled:
             previous, fresh = self.error, not drift
@@ -83,7 +84,8 @@ class Simultaneous:
             x, exact, change = self._followed_step(residuals, reduction, walls, sets)
             del residuals
             changes.append(change)
-            if len(changes) > limit or not _shrinks(changes):
+            indefinite = 0 if exact else indefinite + 1
+            if len(changes) > limit or not _shrinks(changes, indefinite):
                 raise NotContracting
             drift += changes[-1]
             renew = drift > _KEEP or not exact or not (fresh or changes[-1] < changes[-2] / 10)
@@ -142,6 +144,11 @@ class Simultaneous:
         return max(changes)
 
 
-def _shrinks(changes: list[float]) -> bool:
-    """Long and short steps may alternate, as the short ones mend the state equation."""
+def _shrinks(changes: list[float], indefinite: int) -> bool:
+    """Long and short steps may alternate, as the short ones mend the state equation.
+
+    A run of `indefinite` ones must do better than that, as it may go round in circles.
+    """
+    if indefinite >= 4:
+        return changes[-1] < changes[-4] / 2
     return len(changes) <= 3 or changes[-1] < 1.2 * max(changes[-4:-1])
