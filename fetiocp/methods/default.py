@@ -10,6 +10,7 @@ from fetiocp.assembly.system import System
 from fetiocp.decomposition.tearing import obstacle
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularError
 from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.multigrid.cycle import COARSEST
 from fetiocp.methods import space_time
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
@@ -93,7 +94,7 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
     if obstacle(system):
         small = max(small, _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN)
         return [*([] if size < small else multigrid), direct, reduced], direct
-    if size < small:
+    if size < small or total(problem.comm, system.free[STATE]) <= COARSEST:  # one level only
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
     if dim == 3 or _multigrid_wins_in_the_plane(system, plain):

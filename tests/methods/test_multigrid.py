@@ -81,6 +81,7 @@ def test_a_regional_control_with_advection():
         (lambda: poisson(unit("triangle", 16)), "Direct"),
         (lambda: poisson(unit("triangle", 64)), "FETIDP"),
         (lambda: poisson(unit("tetrahedron", 8)), "Direct"),
+        (lambda: poisson(unit("tetrahedron", 9)), "Direct"),
         (lambda: poisson(unit("tetrahedron", 10)), "Multigrid"),
         (lambda: regional("tetrahedron", 18), "Multigrid"),
         (lambda: poisson(unit("triangle", 48), bounds=(0, 3)), "Multigrid"),

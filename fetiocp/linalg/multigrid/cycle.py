@@ -16,7 +16,7 @@ from fetiocp.linalg.multigrid.coarsest import Coarsest
 from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
-_COARSEST = 600  # dofs that are factorized
+COARSEST = 600  # dofs that are factorized
 _COARSEST_ON_RANKS = 250  # as every rank solves that level, a larger one holds them back
 _COARSEST_IN_DOUBT = 2000  # where a smaller level looks indefinite
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
@@ -44,9 +44,9 @@ class Cycle:
         self._smoothers, parts, live, is_trusted = [], self._parts, self._live, self._is_easy
         finest = stencil
         comm = stencil.halo.comm
-        small = _COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
+        small = COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
         small = _COARSEST_IN_DOUBT if self._is_in_doubt else small
-        while (size := total(comm, live)) > (small if self._smoothers else _COARSEST):
+        while (size := total(comm, live)) > (small if self._smoothers else COARSEST):
             smoother, depth = _Smoother(stencil), len(self._smoothers)
             if not (is_trusted and depth == 0) and not smoother.stabilize(live):
                 break
@@ -61,7 +61,7 @@ class Cycle:
         if is_trusted and not self._is_easy:
             return self.coarsen(finest)
         self._last = stencil, live
-        return bool(self._smoothers) or size <= _COARSEST
+        return bool(self._smoothers) or size <= COARSEST
 
     def add(self, change: Stencil) -> bool:
         """Add to the finest level, and pass it down. If that fails, `coarsen` must start afresh."""
