@@ -2,11 +2,12 @@
 
 import fetiocp as oc
 
+import everyday
 import kinds
 import numpy as np
 import pytest
 from cases import assert_same, each_method, fields, poisson, restart, unit, with_cost
-from ufl import dx, exp, grad, inner
+from ufl import dx, exp, grad, inner, pi, sin
 
 
 @each_method
@@ -73,3 +74,24 @@ def test_a_conductivity_of_zero_names_the_remedy():
         oc.solve(problem)
     u.x.array[:] = 1.0
     assert oc.solve(problem).optimality < 1e-9
+
+
+def test_a_hessian_that_is_indefinite_in_spots_does_not_hold_the_steps_short():
+    """The logarithm of an absorption. Shifted steps alone are far from done after 200."""
+    domain = unit("triangle", 12)
+    y, u, v, x = fields(domain, control=("Lagrange", 1))
+    F = (inner(grad(y), grad(v)) + (exp(u) * y - 10) * v) * dx
+    J = ((y - 0.003 * sin(pi * x[0]) * sin(pi * x[1]) * (1 + x[0])) ** 2 + 1e-6 * u**2) * dx
+    problem = oc.Problem(F, J, state=y, control=u, bcs=[domain.dirichlet(y.function_space, 0)])
+    result = oc.solve(problem, oc.Direct())
+    assert result.iterations < 80
+
+    cost = problem.reduced()
+    for step in 1e-3 * np.random.default_rng(0).standard_normal((3, len(cost.x0))):
+        assert min(cost(cost.x0 + step), cost(cost.x0 - step)) > result.cost
+
+
+def test_simultaneous_steps_that_go_round_in_circles_are_given_up_before_their_limit():
+    result = oc.solve(everyday.conductivity(3, 4), oc.Direct())
+    assert result.iterations < 20
+    assert_same(result, oc.solve(everyday.conductivity(3, 4), oc.Reduced()), 1e-5)
