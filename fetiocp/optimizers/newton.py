@@ -74,6 +74,7 @@ class Newton:
                 return Outcome(self.error)
             self._far = self.cost < 0.8 * cost
             self._is_gaining = self.cost < cost - _GAIN * abs(cost)
+            self._is_gaining &= length == 1 or self._far  # else their model fits badly
             self._careful &= self.cost < cost - _CREEP * abs(cost)
             self._drop_round_off()
             inner, error = self.iterations - before, self.error
