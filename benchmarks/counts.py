@@ -23,6 +23,9 @@ def main():
     show("Poisson by `Multigrid`, n = 128, alpha = 1e-2 / 1e-6 / 1e-10", problems, oc.Multigrid())
     problems = (volume_control(unit_domain(2, 128), nu=nu) for nu in (0.3, 0.49))
     show("the elastic body by `Multigrid`, n = 128, nu = 0.3 / 0.49", problems, oc.Multigrid())
+    for kind in ("temperature", "displacement"):
+        problems = (everyday.lid(2, n, kind == "displacement") for n in (64, 128, 256))
+        show(f"`lid`, a {kind} set on the boundary, n = 64 / 128 / 256", problems, oc.Multigrid())
 
 
 if __name__ == "__main__":

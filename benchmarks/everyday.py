@@ -77,6 +77,19 @@ def traction(dim, n):
     return oc.Problem(F, J, state=y, control=u, bcs=[clamp])
 
 
+def lid(dim, n, elastic=False, **options):
+    """The temperature, or the displacement, that is set on top of a body with a fixed base."""
+    domain, element = unit_domain(dim, n), (*P1, (dim,)) if elastic else P1
+    y, u, v = unknowns(domain, element, element)
+    F = elastic_energy(y, v, young=2.6) if elastic else inner(grad(y), grad(v)) * dx
+    wave = ripple(unknowns(domain, P1, P1)[0])
+    miss = y - (wave * ufl.unit_vector(1, dim) if elastic else wave)
+    J = half_square(miss) + 1e-4 * half_square(u, domain.ds("top"))
+    base = domain.dirichlet(y.function_space, 0.0, "bottom")
+    bcs = [oc.DirichletControl(u, domain.facets("top")), base]
+    return oc.Problem(F, J, state=y, control=u, bcs=bcs, **options)
+
+
 def taylor_hood(domain):
     cell, dim = domain.mesh.basix_cell(), domain.mesh.geometry.dim
     velocity = basix.ufl.element("Lagrange", cell, 2, shape=(dim,))

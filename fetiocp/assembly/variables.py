@@ -37,9 +37,9 @@ def has_nodal_variables(stack: Stack) -> bool:
     return all(is_nodal(f.ufl_element(), f.function_space.mesh) for f in stack.functions)
 
 
-def variables_of(stack: Stack) -> list[Variable]:
+def variables_of(stack: Stack, steers: bool = False) -> list[Variable]:
     return [
-        NodalVariable(function, V, part.start)
+        NodalVariable(function, V, part.start, steers)
         for function, part in zip(stack.functions, stack.parts)
         for V in _leaves(function.function_space)
     ]
@@ -58,10 +58,13 @@ class NodalVariable:
 
     Attributes:
         dofs: The owned ones, nodes x components.
+        steers: Whether it is a control that sets the state on a boundary.
     """
 
-    def __init__(self, function: fem.Function, V: fem.FunctionSpace, first: int) -> None:
-        self._function, self._V, self._mesh = function, V, V.mesh
+    def __init__(
+        self, function: fem.Function, V: fem.FunctionSpace, first: int, steers: bool
+    ) -> None:
+        self._function, self._V, self._mesh, self.steers = function, V, V.mesh, steers
         element, x = V.ufl_element(), function.x
         self.is_constant, self._width = element.is_real, element.block_size
         self._leads = np.zeros(len(x.array), bool)  # whether a dof is the first at its node

@@ -99,7 +99,8 @@ def state_solvers(
 
 
 def _variables(system: System) -> Variables:
-    return functools.cache(lambda i: variables_of(system.fields[i]))
+    steering = {trace.control for trace in system.conditions.steered}
+    return functools.cache(lambda i: variables_of(system.fields[i], i in steering))
 
 
 def _build(system: System, patient: bool) -> tuple[Solvers, MultigridSolver, KKTFactors]:

@@ -60,6 +60,22 @@ def test_a_traction_on_one_face_for_the_shape_of_another():
     assert agrees(everyday.traction(3, 6)).iterations < 40
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "n"), [(2, 64), (3, 12)])
+def test_a_displacement_that_is_set_on_one_face(dim, n):
+    assert agrees(everyday.lid(dim, n, elastic=True)).iterations < 60
+
+
+@pytest.mark.parallel
+def test_a_bounded_dirichlet_control():
+    assert agrees(everyday.lid(2, 40, bounds=(-1, 1))).history[-1]["active"] > 0
+
+
+def test_a_dirichlet_control_takes_as_many_iterations_on_a_finer_mesh():
+    coarse, fine = (oc.solve(everyday.lid(2, n), oc.Multigrid()) for n in (40, 400))
+    assert fine.iterations <= coarse.iterations + 8 <= 28
+
+
 @pytest.mark.parametrize(("cell", "n", "degree"), [("triangle", 12, 3), ("hexahedron", 5, 2)])
 def test_higher_degrees_with_advection_and_a_mixed_term(cell, n, degree):
     assert agrees(transport(unit(cell, n), degree)).iterations < 35

@@ -18,6 +18,7 @@ class Variable(Protocol):
 
     dofs: Indices
     is_constant: bool
+    steers: bool
 
     def modes(self) -> Array | Linear: ...
     def points(self) -> Array: ...
@@ -70,6 +71,7 @@ class Channels:
                 self._own_places[i][v.dofs],
                 v.modes(),
                 (self.count - 1, 0) if i == STATE else (0, 0),
+                v.steers,
             )
             for i, each in self._variables.items()
             for v in each

@@ -11,6 +11,7 @@ from fetiocp.linalg.exchange import owners_of, starts
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.indices import index_type
 from fetiocp.linalg.kernels import pointer
+from fetiocp.linalg.multigrid import steering
 from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.linalg.sparse import Output, Sparse, magnitudes_times, row_range
 from fetiocp.parallel import Array, Indices, Mask, norm, offsets, total
@@ -39,18 +40,30 @@ class Part:
         modes: What the operator all but annihilates, nodes x components x modes, or else the
             linear element to go to first.
         channels: The coupling of channels that holds the operator.
+        steers: Whether they are of a control that sets the state on a boundary.
     """
 
     dofs: Indices
     modes: Array | Linear
     channels: tuple[int, int] = (0, 0)
+    steers: bool = False
+
+
+def steering_dofs(parts: list[Part], owned: int) -> Mask | None:
+    """Marks the owned dofs of the parts that steer. It is None on all ranks if no part does."""
+    if not any(part.steers for part in parts):
+        return None
+    marks = np.zeros(owned, bool)
+    for part in parts:
+        marks[part.dofs] = part.steers
+    return marks
 
 
 class Transfer:
     """The prolongation from a coarser level, which has `halo`, `parts` and `live` dofs. Collective.
 
-    It is the same in each channel, and does not mix the parts. The dofs that are not `live` are
-    zero in every coarse function.
+    It is the same in each channel. It does not mix the parts, but for those that steer, which reach
+    into the state. The dofs that are not `live` are zero in every coarse function.
     """
 
     def __init__(self, stencil: Stencil, parts: list[Part], live: Mask) -> None:
@@ -62,6 +75,11 @@ class Transfer:
         for piece, start in zip(pieces, starts(np.array([p.part.dofs.size for p in pieces]))):
             self.parts.append(replace(piece.part, dofs=start + piece.part.dofs))
             rows.append(piece.renumbered(fine, first + start, size))
+        if controls := [row for row, part in zip(rows, self.parts) if part.steers]:
+            weights = np.zeros(fine.owned)
+            for piece in pieces:
+                weights[piece.dofs] = piece.weight
+            rows.append(steering.extension(stencil, sum(controls[1:], controls[0]), owned, weights))
         whole = fine.spread_rows(sum(rows[1:], rows[0]))
         self.halo, matrix = Halo.of_columns(comm, owned, whole)
         matrix = _without_fixed(matrix, fine.spread(live) > 0, self.halo)
@@ -73,17 +91,24 @@ class Transfer:
         self.halo.update(self._nodes)
 
     def coarse(self, stencil: Stencil) -> Stencil:
-        return stencil.galerkin(self.restriction, self.prolongation, self.halo, self._nodes)
+        coarse = stencil.galerkin(self.restriction, self.prolongation, self.halo, self._nodes)
+        if (controls := steering_dofs(self.parts, self.halo.owned)) is not None:
+            coarse.clear_channel(1, controls)  # they reach into the state, and not the adjoint
+        return coarse
 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """A coarse `part`, numbered by itself, and the global matrix that takes it to some `dofs`."""
+    """A coarse `part`, numbered by itself, and the global matrix that takes it to some `dofs`.
+
+    `weight` is that of the step of Jacobi's iteration that has smoothed an `aggregated` one.
+    """
 
     part: Part
     dofs: Indices
     matrix: sp.csr_array
-    aggregated: bool = True
+    aggregated: bool = False
+    weight: float = 1.0
 
     def renumbered(self, fine: Halo, first: int, size: int) -> sp.csr_array:
         """With a row for each fine dof, and the columns that this rank owns starting at `first`."""
@@ -117,7 +142,7 @@ def _coarsened(stencil: Stencil, part: Part) -> list[_Piece]:
     width = part.dofs.shape[1]
     if isinstance(part.modes, Linear):
         matrix = sp.kron(part.modes.weights, sp.eye_array(width), format="csr")
-        return [_Piece(_numbered(part.modes.modes, part), part.dofs.ravel(), matrix, False)]
+        return [_Piece(_numbered(part.modes.modes, part), part.dofs.ravel(), matrix)]
     weights = np.zeros((stencil.channels,) * 2)
     weights[part.channels] = weights[part.channels[::-1]] = 1.0  # the symmetric part
     halo, operator = stencil.halo.restricted(stencil.combined(weights), part.dofs.ravel())
@@ -130,13 +155,15 @@ def _coarsened(stencil: Stencil, part: Part) -> list[_Piece]:
     tentative, modes = _orthonormalized(
         part.modes * (diagonal != 0).reshape(-1, width, 1), labels, count, halo
     )
-    matrix = _smoothed(tentative, modes.shape[0] * modes.shape[1], operator, diagonal, halo)
-    return [_Piece(_numbered(modes, part), part.dofs.ravel(), matrix)]
+    inverse = reciprocal(diagonal)
+    weight = 4 / 3 / _spectral_radius(operator, inverse, halo)
+    matrix = _smoothed(tentative, modes.shape[0] * modes.shape[1], operator, weight * inverse, halo)
+    return [_Piece(_numbered(modes, part), part.dofs.ravel(), matrix, True, weight)]
 
 
 def _numbered(modes: Array, fine: Part) -> Part:
     nodes, width, _ = modes.shape
-    return Part(np.arange(nodes * width).reshape(nodes, width), modes, fine.channels)
+    return replace(fine, dofs=np.arange(nodes * width).reshape(nodes, width), modes=modes)
 
 
 def _components_are_apart(halo: Halo, operator: sp.csr_array, width: int) -> bool:
@@ -185,19 +212,23 @@ def _orthonormalized(
     return tentative, R
 
 
-def _smoothed(
-    tentative: sp.csr_array, columns: int, operator: sp.csr_array, diagonal: Array, halo: Halo
-) -> sp.csr_array:
-    """After one step of Jacobi's iteration. This rank owns `columns` of the columns."""
-    inverse = reciprocal(diagonal)
+def _spectral_radius(operator: sp.csr_array, inverse: Array, halo: Halo) -> float:
+    """Roughly, of the operator with its rows scaled by the `inverse` of its diagonal."""
     x, radius = np.random.default_rng(halo.comm.rank).standard_normal(halo.owned), 1.0
     for _ in range(10):
         x /= norm(halo.comm, x) or 1.0
         x = inverse * halo.add(operator @ halo.spread(x))
         radius = norm(halo.comm, x) or 1.0
+    return radius
+
+
+def _smoothed(
+    tentative: sp.csr_array, columns: int, operator: sp.csr_array, factors: Array, halo: Halo
+) -> sp.csr_array:
+    """After one step of Jacobi's iteration. This rank owns `columns` of the columns."""
     coarse, local = Halo.of_columns(halo.comm, columns, halo.spread_rows(tentative))
     step = coarse.made_global(operator @ local)
-    step.data *= np.repeat(halo.spread(4 / 3 / radius * inverse), np.diff(step.indptr))
+    step.data *= np.repeat(halo.spread(factors), np.diff(step.indptr))
     step.sort_indices()
     if halo.comm.size > 1:  # as `add_rows`, but with the sparser of the two matrices
         tentative = tentative - halo.rows_from_others(step)

@@ -11,8 +11,9 @@ import functools
 import numpy as np
 
 from fetiocp.linalg.blocks import reciprocal
-from fetiocp.linalg.multigrid.coarsening import Part, Transfer
+from fetiocp.linalg.multigrid.coarsening import Part, Transfer, steering_dofs
 from fetiocp.linalg.multigrid.coarsest import Coarsest
+from fetiocp.linalg.multigrid.steering import added_curvature
 from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
@@ -47,7 +48,7 @@ class Cycle:
         small = COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
         small = _COARSEST_IN_DOUBT if self._is_in_doubt else small
         while (size := total(comm, live)) > (small if self._smoothers else COARSEST):
-            smoother, depth = _Smoother(stencil), len(self._smoothers)
+            smoother, depth = _Smoother(stencil, parts), len(self._smoothers)
             if not (is_trusted and depth == 0) and not smoother.stabilize(live):
                 break
             if depth == len(self._transfers):
@@ -125,8 +126,9 @@ class _Smoother:
     for ultraparallel computing".
     """
 
-    def __init__(self, stencil: Stencil) -> None:
+    def __init__(self, stencil: Stencil, parts: list[Part]) -> None:
         self.stencil, self.work = stencil, total(stencil.halo.comm, stencil.entries)
+        self._steering = steering_dofs(parts, stencil.halo.owned)
         self._damping: Array | float = 1.0
         self.invert()
 
@@ -139,6 +141,9 @@ class _Smoother:
         stencil = self.stencil
         diagonal = stencil.halo.add(stencil.local_diagonal())
         self._scale, self._inverses = _scale_of(diagonal), _inverted(diagonal)
+        if (controls := self._steering) is not None:
+            curvature = diagonal[:, 0, 0] + added_curvature(stencil, self._inverses)
+            self._inverses[controls, 0, 0] = reciprocal(curvature[controls])
         self._inverses /= self._damping
         if stencil.halo.comm.size > 1:
             self._inverses /= 1 + stencil.lagging(self._scale)[:, None, None] / 4
@@ -160,10 +165,12 @@ class _Smoother:
         """Damp the controls for as long as errors grow, and say if they then grow slowly at most.
 
         A sweep takes only a control's own cost for its curvature. On a coarse level, or if the
-        control is cheap, the state adds far more.
+        control is cheap, the state adds far more. `invert` has counted that for one that steers.
         """
         halo, growth = self.stencil.halo, self._growth(live)
         controls = live & (self._inverses[:, -1, 0] == 0)
+        if self._steering is not None:
+            controls &= ~self._steering
         for _ in range(4 if anywhere(halo.comm, controls) else 0):
             if growth < 1.1:
                 break

@@ -10,7 +10,7 @@ from fetiocp.linalg import kernels
 from fetiocp.linalg.halo import Halo
 from fetiocp.linalg.kernels import pointer
 from fetiocp.linalg.sparse import Fill, Output, Sparse
-from fetiocp.parallel import Array, Indices, anywhere, together
+from fetiocp.parallel import Array, Indices, Mask, anywhere, together
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,12 @@ class Stencil:
         """Add in place, and say if the pattern has room for that. If not, the stencil is spoilt."""
         lacks_room = kernels.load().lib.add_stencil(self._struct, change._struct)
         return not anywhere(self.halo.comm, bool(lacks_room))
+
+    def clear_channel(self, channel: int, dofs: Mask) -> None:
+        """Zero the rows and the columns that these owned dofs have in a channel."""
+        copies = self.halo.spread(dofs) > 0
+        self._values[np.repeat(copies, np.diff(self._starts)), channel, :] = 0
+        self._values[copies[self._columns], :, channel] = 0
 
     @property
     def entries(self) -> int:
