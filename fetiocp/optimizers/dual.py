@@ -37,12 +37,12 @@ class Dual:
     def first_set(self, pair: Pair) -> Array:
         """A start that is held in some places and free in others knows more than a prediction.
 
-        So does any free one under a stiff penalty, whose first gradient is far too large.
+        So does any free one, where the model's first slope misleads.
         """
         terms = self._terms
         free = terms.smooth_at(pair.point)[terms.applies & (terms.lower < terms.upper)]
         warm = anywhere(terms.comm, free) and anywhere(terms.comm, ~free)
-        warm |= anywhere(terms.comm, free) and self._model.is_taut
+        warm |= anywhere(terms.comm, free) and self._model.misleads
         return pair.point if warm else self.predict(pair)
 
     def start(self, held: Array) -> tuple[Pair, Mask, float]:

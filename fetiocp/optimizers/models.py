@@ -68,6 +68,14 @@ class Model[O: ControlSpace](ABC):
         """Whether a penalty has curvature in it. Collective."""
         return bool(self.objective.system.constraints.stiff())
 
+    @property
+    def misleads(self) -> bool:
+        """Whether the first slope says little of which bounds will hold. Collective.
+
+        Under a stiff penalty it is far too large.
+        """
+        return self.is_taut
+
     def latest(self) -> Array:
         """The admissible point next to where the step leads."""
         return self.objective.nonsmooth.clip(self.objective.x + self.step)
@@ -189,6 +197,11 @@ class KKTModel(Model[FullSpace]):
         self._added: tuple[float, Barrier | None] = (0.0, None)
         self._matrix, self._first = objective.matrix, 0.0
         self.stiffness = _TAUT if objective.nonsmooth.present() and self.is_taut else 1.0
+
+    @property
+    def misleads(self) -> bool:
+        """Without an adjoint, a Dirichlet control's slope is that of one layer of cells alone."""
+        return self.is_taut or bool(self.objective.system.conditions.steered)
 
     def fields_at(self, controls: Array) -> Fields:
         """The point that the step leads to, with these controls."""

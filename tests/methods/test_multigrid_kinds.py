@@ -71,6 +71,11 @@ def test_a_bounded_dirichlet_control():
     assert agrees(everyday.lid(2, 40, bounds=(-1, 1))).history[-1]["active"] > 0
 
 
+def test_bounds_that_a_dirichlet_control_never_reaches_cost_no_steps():
+    free, bounded = (oc.solve(everyday.lid(2, 32, **b)) for b in ({}, {"bounds": (-2, 2)}))
+    assert bounded.cost == pytest.approx(free.cost, rel=1e-9) and bounded.iterations <= 2
+
+
 def test_a_dirichlet_control_takes_as_many_iterations_on_a_finer_mesh():
     coarse, fine = (oc.solve(everyday.lid(2, n), oc.Multigrid()) for n in (40, 400))
     assert fine.iterations <= coarse.iterations + 8 <= 28
