@@ -196,12 +196,13 @@ class KKTModel(Model[FullSpace]):
         self.change = {i: np.zeros(len(residual)) for i, residual in residuals.items()}
         self._added: tuple[float, Barrier | None] = (0.0, None)
         self._matrix, self._first = objective.matrix, 0.0
+        self._is_steered = bool(objective.system.conditions.steered)
         self.stiffness = _TAUT if objective.nonsmooth.present() and self.is_taut else 1.0
 
     @property
     def misleads(self) -> bool:
         """Without an adjoint, a Dirichlet control's slope is that of one layer of cells alone."""
-        return self.is_taut or bool(self.objective.system.conditions.steered)
+        return self.is_taut or self._is_steered
 
     def fields_at(self, controls: Array) -> Fields:
         """The point that the step leads to, with these controls."""
@@ -212,7 +213,8 @@ class KKTModel(Model[FullSpace]):
         self._solve(task, 0.0)
 
     def sketch(self, task: Task) -> bool:
-        return self._solve(task, _SKETCH if self._kkt.inexact else 0.0)
+        """Not for a Dirichlet control, where a small residual leaves a large error in the slope."""
+        return self._solve(task, _SKETCH if self._kkt.inexact and not self._is_steered else 0.0)
 
     def _solve(self, task: Task, loosest: float) -> bool:
         """Reduce the residual as the model needs, or by `loosest`. Say if it was the former."""
