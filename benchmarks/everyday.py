@@ -119,6 +119,20 @@ def navier_stokes(dim, n):
     return stokes(dim, n, reynolds=100.0)
 
 
+def inflow(dim, n):
+    """The velocity that is set at a channel's inlet, for a lopsided profile downstream."""
+    domain = unit_domain(dim, n)
+    pair = taylor_hood(domain)
+    y, u, test = unknowns(domain, pair, pair.sub_elements[0])
+    (w, p), (v, q), height = ufl.split(y), ufl.split(test), ufl.SpatialCoordinate(domain.mesh)[1]
+    F = (inner(grad(w), grad(v)) - p * ufl.div(v) - ufl.div(w) * q) * dx
+    profile = 10 * height**3 * (1 - height) * ufl.unit_vector(0, dim)
+    J = half_square(w - profile) + 1e-2 * half_square(u, domain.ds("left"))
+    no_slip = domain.dirichlet(y.function_space.sub(0), 0.0, "bottom", "top")
+    bcs = [oc.DirichletControl(u, domain.facets("left")), no_slip]
+    return oc.Problem(F, J, state=y, control=u, bcs=bcs)
+
+
 def heat(dim, n, steps=100, alpha=1e-6, cubic=0.0, **options):
     """A heat source that makes the temperature follow a target, which swells and fades."""
     domain = unit_domain(dim, n)

@@ -36,6 +36,8 @@ from fetiocp.results.result import Result
 _SMALL = {2: 2000, 3: 1000}  # state dofs by dimension, below which factors are the fastest
 _SMALL_UNTORN = 2500  # the same for what cannot be torn, as its cycles are slower
 _SMALL_SADDLE = 4500  # and for a saddle point that one factorization solves
+_SMALL_STEERED = 5000  # and for a Dirichlet control in 2D
+_LARGE_INFLOW = 25_000  # from which multigrid is worth a try for a flow that a boundary drives
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
 _NEAR = 1e-2  # the optimality of an iterate that is worth going on from
@@ -85,15 +87,16 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
         # CG is the cheapest where it converges at all, and windows win on ill-posed problems.
         return [*at_once, Reduced(max_iterations=100), windows, reduced], reduced
     if lagrangian.groups.any():  # only Reduced solves for them one by one
-        first = [ReducedByMultigrid(max_iterations=100)] * huge
+        first: list[Method] = [ReducedByMultigrid(max_iterations=100)] * huge
         return [*first, Reduced(max_iterations=100), direct, reduced], direct
     system = problem.system
     size, dim = total(problem.comm, len(system.free[STATE])), system.mesh.topology.dim
     small = _SMALL.get(dim, math.inf)
-    multigrid = [] if unsuited(system) else [ImpatientMultigrid()]
+    multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
     if obstacle(system):
-        small = max(small, _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN)
-        return [*([] if size < small else multigrid), direct, reduced], direct
+        is_small = size < max(small, _small_if_untorn(system, plain))
+        first = [] if is_small else _first_if_untorn(system, plain, size, multigrid)
+        return [*first, direct, reduced], direct
     if size < small or total(problem.comm, system.free[STATE]) <= COARSEST:  # one level only
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
@@ -109,6 +112,23 @@ def is_too_large_to_factorize(problem: Formulation) -> bool:
         return False
     largest_state = max(total(problem.comm, p.stop - p.start) for p in system.fields[STATE].parts)
     return largest_state > _HUGE and not unfit_element(system, STATE)
+
+
+def _small_if_untorn(system: System, plain: bool) -> int:
+    if system.conditions.steered:
+        return _SMALL_STEERED if system.mesh.topology.dim == 2 else _SMALL_UNTORN
+    return _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN
+
+
+def _first_if_untorn(
+    system: System, plain: bool, size: float, multigrid: list[Method]
+) -> list[Method]:
+    """Multigrid's pressure does not feel a Dirichlet control, whose few dofs suit CG instead."""
+    if not (system.conditions.steered and _is_mixed(system)):
+        return multigrid
+    if system.mesh.topology.dim < 3:
+        return [Reduced(max_iterations=100)] if plain else []
+    return [*(multigrid if size > _LARGE_INFLOW else []), Reduced(max_iterations=100)]
 
 
 def _is_mixed(system: System) -> bool:

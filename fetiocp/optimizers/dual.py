@@ -37,13 +37,19 @@ class Dual:
     def first_set(self, pair: Pair) -> Array:
         """A start that is held in some places and free in others knows more than a prediction.
 
-        So does any free one, where the model's first slope misleads.
+        So does any free one under a stiff penalty, whose first gradient is far too large. A touchy
+        model has no prediction yet, and starts without its bounds.
         """
         terms = self._terms
         free = terms.smooth_at(pair.point)[terms.applies & (terms.lower < terms.upper)]
         warm = anywhere(terms.comm, free) and anywhere(terms.comm, ~free)
-        warm |= anywhere(terms.comm, free) and self._model.misleads
-        return pair.point if warm else self.predict(pair)
+        warm |= anywhere(terms.comm, free) and self._model.is_taut
+        if warm:
+            return pair.point
+        if self._model.is_touchy:
+            x, lower, upper = pair.point, terms.lower, terms.upper
+            return np.nextafter(x, np.select([x <= lower, x >= upper], [upper, lower], x))
+        return self.predict(pair)
 
     def start(self, held: Array) -> tuple[Pair, Mask, float]:
         """As `minimize`, for a set that was chosen for another model.

@@ -55,26 +55,19 @@ class Model[O: ControlSpace](ABC):
         stiffness: The largest ratio of H to R that was seen, where `tolerance` is not zero.
         iterations: Krylov iterations so far.
         converged: Whether the last `minimize` ended before its limit.
+        is_touchy: Whether `slope` says nothing of the active set but after an accurate solve.
     """
 
     def __init__(self, objective: O, gradient: Array) -> None:
         self.objective, self.comm = objective, objective.comm
         self.step, self.slope = np.zeros(len(gradient)), gradient
         self.tolerance, self.stiffness, self.iterations = 0.0, 1.0, 0
-        self.converged = True
+        self.converged, self.is_touchy = True, False
 
     @functools.cached_property
     def is_taut(self) -> bool:
         """Whether a penalty has curvature in it. Collective."""
         return bool(self.objective.system.constraints.stiff())
-
-    @property
-    def misleads(self) -> bool:
-        """Whether the first slope says little of which bounds will hold. Collective.
-
-        Under a stiff penalty it is far too large.
-        """
-        return self.is_taut
 
     def latest(self) -> Array:
         """The admissible point next to where the step leads."""
@@ -196,13 +189,9 @@ class KKTModel(Model[FullSpace]):
         self.change = {i: np.zeros(len(residual)) for i, residual in residuals.items()}
         self._added: tuple[float, Barrier | None] = (0.0, None)
         self._matrix, self._first = objective.matrix, 0.0
-        self._is_steered = bool(objective.system.conditions.steered)
+        # A Dirichlet control's slope is a derivative of the adjoint, and magnifies its errors.
+        self.is_touchy = bool(objective.system.conditions.steered)
         self.stiffness = _TAUT if objective.nonsmooth.present() and self.is_taut else 1.0
-
-    @property
-    def misleads(self) -> bool:
-        """Without an adjoint, a Dirichlet control's slope is that of one layer of cells alone."""
-        return self.is_taut or self._is_steered
 
     def fields_at(self, controls: Array) -> Fields:
         """The point that the step leads to, with these controls."""
@@ -213,8 +202,7 @@ class KKTModel(Model[FullSpace]):
         self._solve(task, 0.0)
 
     def sketch(self, task: Task) -> bool:
-        """Not for a Dirichlet control, where a small residual leaves a large error in the slope."""
-        return self._solve(task, _SKETCH if self._kkt.inexact and not self._is_steered else 0.0)
+        return self._solve(task, _SKETCH if self._kkt.inexact and not self.is_touchy else 0.0)
 
     def _solve(self, task: Task, loosest: float) -> bool:
         """Reduce the residual as the model needs, or by `loosest`. Say if it was the former."""

@@ -87,6 +87,10 @@ def test_a_regional_control_with_advection():
         (lambda: poisson(unit("triangle", 48), bounds=(0, 3)), "Multigrid"),
         (lambda: everyday.stokes(2, 20), "Direct"),
         (lambda: everyday.navier_stokes(2, 20), "Multigrid"),
+        (lambda: everyday.lid(2, 60), "Direct"),
+        (lambda: everyday.lid(2, 72), "Multigrid"),
+        (lambda: everyday.lid(3, 13), "Multigrid"),
+        (lambda: everyday.inflow(2, 24), "Reduced"),
     ],
 )
 def test_the_default_says_what_it_took(build, method, capsys):

@@ -76,6 +76,12 @@ def test_bounds_that_a_dirichlet_control_never_reaches_cost_no_steps():
     assert bounded.cost == pytest.approx(free.cost, rel=1e-9) and bounded.iterations <= 2
 
 
+@pytest.mark.parametrize("bounds", [(0, None), (None, 0)], ids=str)
+def test_a_dirichlet_control_that_starts_on_its_bound(bounds):
+    result = agrees(everyday.lid(3, 8, bounds=bounds))
+    assert result.history[0]["active"] == 0 < result.history[-1]["active"]
+
+
 def test_a_dirichlet_control_takes_as_many_iterations_on_a_finer_mesh():
     coarse, fine = (oc.solve(everyday.lid(2, n), oc.Multigrid()) for n in (40, 400))
     assert fine.iterations <= coarse.iterations + 8 <= 28
