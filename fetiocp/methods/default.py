@@ -95,7 +95,7 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
     multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
     if obstacle(system):
         is_small = size < max(small, _small_if_untorn(system, plain))
-        first = [] if is_small else _first_if_untorn(system, plain, size, multigrid)
+        first = [] if is_small else _first_if_untorn(problem, size, multigrid)
         return [*first, direct, reduced], direct
     if size < small or total(problem.comm, system.free[STATE]) <= COARSEST:  # one level only
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
@@ -120,15 +120,15 @@ def _small_if_untorn(system: System, plain: bool) -> int:
     return _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN
 
 
-def _first_if_untorn(
-    system: System, plain: bool, size: float, multigrid: list[Method]
-) -> list[Method]:
+def _first_if_untorn(problem: Formulation, size: float, multigrid: list[Method]) -> list[Method]:
     """Multigrid's pressure does not feel a Dirichlet control, whose few dofs suit CG instead."""
+    system, is_solid = problem.system, problem.system.mesh.topology.dim == 3
     if not (system.conditions.steered and _is_mixed(system)):
         return multigrid
-    if system.mesh.topology.dim < 3:
-        return [Reduced(max_iterations=100)] if plain else []
-    return [*(multigrid if size > _LARGE_INFLOW else []), Reduced(max_iterations=100)]
+    methods = multigrid if is_solid and size > _LARGE_INFLOW else []
+    if not problem.constraints and (is_solid or problem.traits.quadratic):
+        return [*methods, Reduced(max_iterations=100)]
+    return methods
 
 
 def _is_mixed(system: System) -> bool:
