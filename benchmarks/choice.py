@@ -28,7 +28,7 @@ PROBLEMS = {
     everyday.conductivity: SCALAR,
     elastic: VECTOR,
     everyday.traction: VECTOR,
-    everyday.lid: {2: (32, 50, 58, 68, 70, 132), 3: (8, 12, 13, 18)},
+    everyday.lid: {2: (32, 50, 58, 68, 70, 132), 3: (8, 10, 11, 12, 18)},
     everyday.stokes: FLOW,
     everyday.navier_stokes: FLOW,
     everyday.inflow: FLOW,

@@ -36,7 +36,7 @@ from fetiocp.results.result import Result
 _SMALL = {2: 2000, 3: 1000}  # state dofs by dimension, below which factors are the fastest
 _SMALL_UNTORN = 2500  # the same for what cannot be torn, as its cycles are slower
 _SMALL_SADDLE = 4500  # and for a saddle point that one factorization solves
-_SMALL_STEERED = 5000  # and for a Dirichlet control in 2D
+_SMALL_STEERED = {2: 5000, 3: 1500}  # and for a Dirichlet control
 _LARGE_INFLOW = 25_000  # from which multigrid is worth a try for a flow that a boundary drives
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
@@ -116,7 +116,7 @@ def is_too_large_to_factorize(problem: Formulation) -> bool:
 
 def _small_if_untorn(system: System, plain: bool) -> int:
     if system.conditions.steered:
-        return _SMALL_STEERED if system.mesh.topology.dim == 2 else _SMALL_UNTORN
+        return _SMALL_STEERED.get(system.mesh.topology.dim, _SMALL_UNTORN)
     return _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN
 
 

@@ -89,7 +89,7 @@ def test_a_regional_control_with_advection():
         (lambda: everyday.navier_stokes(2, 20), "Multigrid"),
         (lambda: everyday.lid(2, 60), "Direct"),
         (lambda: everyday.lid(2, 72), "Multigrid"),
-        (lambda: everyday.lid(3, 13), "Multigrid"),
+        (lambda: everyday.lid(3, 11), "Multigrid"),
         (lambda: everyday.inflow(2, 24), "Reduced"),
     ],
 )
