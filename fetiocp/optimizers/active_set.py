@@ -8,6 +8,9 @@ This is Newton's method on the dual problem, which is convex and differentiable.
 the dual, which needs no further solve, keeps it from cycling. Where the search takes short steps,
 as for a small alpha, the metric's weight is raised and then brought down by continuation. Where
 that too is slow, or a set leaves a singular system, an interior-point method finds the set.
+
+A Dirichlet control is different. Its rest is stiff even from one dof to the next, so a prediction
+throws a held dof across to the other bound. At its first short step, it goes on without predicting.
 """
 
 import contextlib
@@ -25,6 +28,7 @@ from fetiocp.parallel import Array, total
 _EASY = 25.0  # how much stiffer than the metric the rest may be, for steps to be long
 _HOPELESS = 2e6  # a stiffness from which continuation takes longer than interior points
 _PATIENCE = 30  # steps on the dual, after which the interior-point method is the faster
+_SETBACKS = 2  # mended sets in a row that are no better than the best, after which the dual goes on
 
 
 class Unsettled(ConvergenceError):
@@ -62,22 +66,35 @@ def _steps(model: Model, shift: float) -> Iterator[_Step]:
 def _dual_steps(model: Model, shift: float) -> Iterator[_Step]:
     dual, pair = Dual(model), Pair(model.objective.x, model.slope)
     continuation, continued, first = 0.0, False, True
+    may_mend = model.is_touchy
     while True:
         dual.shift = shift + continuation
-        if first:
-            new, free, faults = dual.start(dual.first_set(pair))
-        else:
-            new, free, faults = dual.minimize(dual.predict(pair))
+        held = dual.first_set(pair) if first else dual.predict(pair)
+        new, free, faults = dual.start(held) if first else dual.minimize(held)
         length, stiffness = dual.line_search(pair, new) if faults and not first else (1.0, 0.0)
         pair, first = new if length == 1 else pair.towards(new, length), False
         figures = {"active": total(model.comm, ~free), "faults": faults, "step": length}
         yield pair.point, figures | {"continuation": continuation}
+        if may_mend and length < 1:
+            may_mend = False
+            yield from _mended_steps(model, dual, dual.mended(held, new, free), faults)
         if continuation and length > 0.8:
             continuation = continuation / 10 if continuation > 10 * (1 + shift) else 0.0
         elif length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift):
             return
         elif not continued and length < 0.5 and stiffness > 4 * _EASY * (1 + shift):
             continuation, continued = stiffness / _EASY, True
+
+
+def _mended_steps(model: Model, dual: Dual, held: Array, fewest: float) -> Iterator[_Step]:
+    """Mend each set's faults, while that brings them below the `fewest` so far. It cannot cycle."""
+    setbacks = 0
+    while setbacks < _SETBACKS:
+        pair, free, faults = dual.minimize(held)
+        figures = {"active": total(model.comm, ~free), "faults": faults, "step": 1.0}
+        yield pair.point, figures | {"continuation": 0.0}
+        setbacks = 0 if faults < fewest else setbacks + 1
+        held, fewest = dual.mended(held, pair, free), min(faults, fewest)
 
 
 def _interior_steps(model: Model, shift: float) -> Iterator[_Step]:

@@ -25,6 +25,7 @@ _PATIENCE = 150  # iterations of one solve, after which another method is likely
 _FAILURES = 3  # of solves that a caller may try to mend, as Newton does by a shift
 _ALIKE = 0.1  # how much a matrix may change while its cycle still serves
 _FEW = 0.2  # the part of the entries, up to which a change is added to the levels as they stand
+_SPARE = 20  # dofs that may be held, while a cycle in which they are free still serves
 _RESHAPED = 100.0  # how much its diagonal may change in shape while the coarse spaces do
 
 
@@ -103,7 +104,9 @@ class MultigridSolver:
         self._inverse = reciprocal(self._product.scale)
         lumped = LumpedControls(matrix, free, self._variables, earlier.lumped if earlier else None)
         rest = {i: mask for i, mask in free.items() if i not in lumped.fields}
-        if earlier is None or not earlier.suits(matrix, rest):
+        if earlier and in_part and earlier.has_few_to_spare(lumped.matrix, rest):
+            self._stale = True
+        elif earlier is None or not earlier.suits(matrix, rest):
             del earlier
             earlier = _Preconditioner(matrix, rest, self._variables)
         elif in_part:
@@ -145,6 +148,18 @@ class _Preconditioner:
         new, old = _operator_diagonal(matrix, free), self._diagonal
         growth, fall = largest(comm, new * reciprocal(old)), largest(comm, old * reciprocal(new))
         return growth * fall < _RESHAPED and not anywhere(comm, (new == 0) != (old == 0))
+
+    def has_few_to_spare(self, matrix: BlockMatrix, free: Masks) -> bool:
+        """Whether this is its system but for a few dofs that are now held.
+
+        That is a change of low rank, which GMRES makes up for sooner than a new cycle is made.
+        """
+        comm, known = matrix.comm, self._free
+        is_same = matrix.same_as(self.lumped.matrix) and free.keys() == known.keys()
+        if anywhere(comm, not is_same or any((free[i] & ~known[i]).any() for i in free)):
+            return False
+        spare = sum(total(comm, known[i] & ~free[i]) for i in free)
+        return 0 < spare <= _SPARE and self.cycle.coarsest.excess == 0
 
     def set_up(self, lumped: LumpedControls, scales: Fields, patient: bool) -> None:
         comm, matrix, self.lumped = lumped.matrix.comm, lumped.matrix, lumped
