@@ -21,6 +21,11 @@ def elastic(dim, n):
     return volume_control(unit_domain(dim, n), young=graded)
 
 
+def tight_lid(dim, n):
+    """Nearly all of its control ends on a bound."""
+    return everyday.lid(dim, n, elastic=True, bounds=(-0.3, 0.3))
+
+
 PROBLEMS = {
     poisson: SCALAR,
     everyday.semilinear: SCALAR,
@@ -29,6 +34,7 @@ PROBLEMS = {
     elastic: VECTOR,
     everyday.traction: VECTOR,
     everyday.lid: {2: (32, 50, 58, 68, 70, 132), 3: (8, 10, 11, 12, 18)},
+    tight_lid: {2: (24, 40, 64, 132), 3: (6, 8, 14)},
     everyday.stokes: FLOW,
     everyday.navier_stokes: FLOW,
     everyday.inflow: FLOW,

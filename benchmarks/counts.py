@@ -26,6 +26,8 @@ def main():
     for kind in ("temperature", "displacement"):
         problems = (everyday.lid(2, n, kind == "displacement") for n in (64, 128, 256))
         show(f"`lid`, a {kind} set on the boundary, n = 64 / 128 / 256", problems, oc.Multigrid())
+    problems = (everyday.lid(2, n, elastic=True, bounds=(0, 1)) for n in (64, 128, 256))
+    show("`lid`, that displacement between 0 and 1, n = 64 / 128 / 256", problems)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def _steps(model: Model, shift: float) -> Iterator[_Step]:
 def _dual_steps(model: Model, shift: float) -> Iterator[_Step]:
     dual, pair = Dual(model), Pair(model.objective.x, model.slope)
     continuation, continued, first = 0.0, False, True
-    may_mend = model.is_touchy
+    may_mend = bool(model.objective.system.conditions.steered)
     while True:
         dual.shift = shift + continuation
         held = dual.first_set(pair) if first else dual.predict(pair)
