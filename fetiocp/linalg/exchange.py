@@ -90,8 +90,11 @@ class Post:
     def _moved(self, items: np.ndarray, out: _Runs, into: _Runs, count: int) -> np.ndarray:
         items = np.ascontiguousarray(items)
         arrived = np.empty((count, *items.shape[1:]), items.dtype)
-        requests = [self._comm.Isend(items[run], rank) for rank, run in out]
-        requests += [self._comm.Irecv(arrived[run], rank) for rank, run in into]
+        if len(out) == len(into) == 1:
+            self._comm.Sendrecv(items, out[0][0], 0, arrived, into[0][0])
+            return arrived
+        requests = [self._comm.Irecv(arrived[run], rank) for rank, run in into]
+        requests += [self._comm.Isend(items[run], rank) for rank, run in out]
         MPI.Request.Waitall(requests)
         return arrived
 
