@@ -11,7 +11,7 @@ from fetiocp.decomposition.tearing import obstacle
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.multigrid.cycle import COARSEST
-from fetiocp.methods import space_time
+from fetiocp.methods import space_time, tight_box
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
@@ -149,13 +149,24 @@ def in_turn(
     The problem stands at `start`, and goes back there after a failure.
     """
     methods, reference = candidates(problem)
+    check = None
+    if tight_box.may_be_tight(problem, methods[0]):
+        if first := tight_box.first_if_tight(problem):
+            methods = [*first, *methods]
+        else:
+            check = functools.partial(tight_box.check_first_set, problem)
     verdict: FetiocpError | None = None
     tried: list[str] = []
-    for method in methods:
+    while methods:
+        method = methods.pop(0)
         record.say(f"{'going on' if tried else 'solving'} with {method.name}")
         tried.append(method.name)
         try:
-            result = attempt(method)
+            with record.checking(None if tried[1:] else check):
+                result = attempt(method)
+        except tight_box.BoxIsTight as stop:
+            methods = [stop.successor, method, *methods]
+            problem.restore(start)
         except FetiocpError as error:
             if not _may_be_the_methods(error, method is reference):
                 raise

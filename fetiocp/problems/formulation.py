@@ -96,6 +96,10 @@ class Formulation(ABC):
             self._workspace = (key, build())
         return cast(T, self._workspace[1])
 
+    def keeps_other_than(self, key: Hashable) -> bool:
+        """Whether asking for this workspace would free another."""
+        return self._workspace is not None and self._workspace[0] != key
+
     @property
     def written(self) -> list[ufl.Form | Expr]:
         """The user's forms, what the sensors read, and what is limited."""
