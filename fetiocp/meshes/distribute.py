@@ -1,12 +1,15 @@
 """Builds a distributed mesh, with ghosts and tags, from the cells that each rank brings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import graph
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -15,6 +18,8 @@ from fetiocp.meshes.elements import UNTAGGED
 from fetiocp.parallel import Array, Indices, anywhere
 
 type Tagged = tuple[Mesh, MeshTags | None, MeshTags | None]
+
+_IMBALANCE = 0.005  # a fifth of the default. Below that, the cuts grow
 
 
 @dataclass
@@ -34,6 +39,15 @@ class Piece:
         return Piece(self.cell, self.degree, *arrays, self.cells_per_facet)
 
 
+def partitioner_for(comm: MPI.Comm, cells_per_facet: int = 2) -> Callable[..., Any] | None:
+    """All ranks wait for the one with the most cells, so SCOTCH is asked for a closer balance."""
+    if comm.size == 1:
+        return None
+    scotch = getattr(graph, "partitioner_scotch", None)  # a build of DOLFINx may lack it
+    parts = scotch(_IMBALANCE) if scotch else graph.partitioner()
+    return dmesh.create_cell_partitioner(parts, dmesh.GhostMode.shared_facet, cells_per_facet)
+
+
 def distribute(comm: MPI.Comm, piece: Piece) -> Tagged:
     """The mesh that the pieces make, with its cell tags and facet tags. Collective."""
     element = basix.ufl.element(
@@ -44,9 +58,8 @@ def distribute(comm: MPI.Comm, piece: Piece) -> Tagged:
         shape=(piece.points.shape[1],),
         dtype=piece.points.dtype,
     )
-    links, partitioner = piece.cells_per_facet, None
-    if comm.size > 1:
-        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, links)
+    links = piece.cells_per_facet
+    partitioner = partitioner_for(comm, links)
     mesh = dmesh.create_mesh(comm, piece.nodes, ufl.Mesh(element), piece.points, partitioner, links)
     topology, tdim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(tdim, tdim - 1)

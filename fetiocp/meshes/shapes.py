@@ -6,15 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh as dmesh
-from dolfinx.mesh import CellType, GhostMode, Mesh
+from dolfinx.mesh import CellType, Mesh
 
 from fetiocp.errors import InputError
 from fetiocp.meshes.boundary import boundary_of
+from fetiocp.meshes.distribute import partitioner_for
 from fetiocp.meshes.domain import Domain
 from fetiocp.parallel import Array
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
-_GHOSTS = GhostMode.shared_facet
 
 
 def interval(
@@ -31,7 +31,7 @@ def interval(
     """
     corners, counts = _corners([a], [b], 1), _counts(n, 1)
     _cell_type(cell_type, "interval")
-    mesh = dmesh.create_interval(comm, counts[0], corners[:, 0], ghost_mode=_GHOSTS)
+    mesh = dmesh.create_interval(comm, counts[0], corners[:, 0], partitioner=partitioner_for(comm))
     return _with_sides(mesh, corners, "The interval")
 
 
@@ -53,7 +53,9 @@ def rectangle(
     """
     corners, counts = _corners(p0, p1, 2), _counts(cells, 2)
     kind = _cell_type(cell_type, "triangle", "quadrilateral")
-    mesh = dmesh.create_rectangle(comm, list(corners), counts, kind, ghost_mode=_GHOSTS)
+    mesh = dmesh.create_rectangle(
+        comm, list(corners), counts, kind, partitioner=partitioner_for(comm)
+    )
     return _with_sides(mesh, corners, "The rectangle")
 
 
@@ -75,7 +77,7 @@ def box(
     """
     corners, counts = _corners(p0, p1, 3), _counts(cells, 3)
     kind = _cell_type(cell_type, "tetrahedron", "hexahedron")
-    mesh = dmesh.create_box(comm, list(corners), counts, kind, ghost_mode=_GHOSTS)
+    mesh = dmesh.create_box(comm, list(corners), counts, kind, partitioner=partitioner_for(comm))
     return _with_sides(mesh, corners, "The box")
 
 

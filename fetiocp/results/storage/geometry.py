@@ -6,6 +6,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from fetiocp.linalg.exchange import Fetch
+from fetiocp.meshes.distribute import partitioner_for
 from fetiocp.meshes.elements import UNTAGGED
 from fetiocp.parallel import Array, Indices, anywhere, largest
 from fetiocp.results.storage.arrays import StoredArray, write_array
@@ -35,9 +36,7 @@ def cells_per_facet(cells: CellTables) -> int:
 def read_mesh(content: Content, name: str, element: dict[str, Json], links: int) -> Mesh:
     """A stored mesh, partitioned afresh and with ghost cells. Collective."""
     nodes, points = _checked(content, name, element, links)
-    comm, partitioner = content.comm, None
-    if comm.size > 1:
-        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, links)
+    comm, partitioner = content.comm, partitioner_for(content.comm, links)
     return dmesh.create_mesh(comm, nodes, ufl.Mesh(rebuild(element)), points, partitioner, links)
 
 
