@@ -40,6 +40,10 @@ class FullSpace(ControlSpace):
     def first_point(self) -> Fields:
         """The start for Newton's method."""
 
+    def starts_feasible(self) -> bool:
+        """Whether `first_point` roughly meets the state equation and all constraints."""
+        return False
+
     @abstractmethod
     def residuals_at(self, fields: Fields, renew: bool = False) -> Fields:
         """Go to a point without solving. `matrix` stays as it is, unless it is to be renewed."""

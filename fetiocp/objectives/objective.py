@@ -2,7 +2,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -71,6 +71,13 @@ class Objective(ControlSpace):
     def roughly(self) -> Iterator[None]:
         """For the while, a nonlinear state equation need only be solved to a few digits."""
         yield
+
+    def bookmark(self) -> Callable[[], None]:
+        """What brings the present state back, for the next `move` to start from.
+
+        A state equation may have several branches, and a move that is undone may have left its own.
+        """
+        return lambda: None
 
     def expect_end(self) -> None:
         """The next evaluations are likely the last, for objectives that then keep more."""

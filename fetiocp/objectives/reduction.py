@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -115,6 +115,9 @@ class Reduction(Objective, FullSpace):
         vars(self).pop("x", None)
         self._settle()
 
+    def bookmark(self) -> Callable[[], None]:
+        return functools.partial(self.restore, self.fields)
+
     def completed(self, fields: Fields) -> Fields:
         return fields | {STATE: self.system.conditions.applied(fields)}
 
@@ -147,6 +150,9 @@ class Reduction(Objective, FullSpace):
             with self.roughly():
                 self.move(self.x, persist=False)
         return self.fields
+
+    def starts_feasible(self) -> bool:
+        return not (self.system.has_quadratic_lagrangian or self.system.constraints)
 
     @contextlib.contextmanager
     def roughly(self) -> Iterator[None]:

@@ -182,6 +182,7 @@ class Newton:
     def _search(self, target: Array, slope: float, curvature: float) -> float:
         """Armijo's rule on the way to `target`. Without success, go back and return zero."""
         x, clip = self.objective.x, self.objective.nonsmooth.clip
+        go_back = self.objective.bookmark()
         slack = (-1e-10 if curvature else 1e-12) * abs(self.cost)  # an escape must gain for certain
         for length in 0.5 ** np.arange(30 if curvature else 10):
             try:
@@ -194,6 +195,7 @@ class Newton:
                 if length == 1 and self.shift:
                     self._extend(x, target - x)
                 break
+            go_back()
         else:
             length = 0.0
             self.objective.move(x)
@@ -205,7 +207,9 @@ class Newton:
         clip, length = self.objective.nonsmooth.clip, 1
         with contextlib.suppress(*NO_STATE):
             while length < _LONGEST:
+                go_back = self.objective.bookmark()
                 if not (cost := self._cost(clip(x + 2 * length * step))) < self.cost:
+                    go_back()
                     break
                 self.cost, length = cost, 2 * length
         self.cost = self._cost(clip(x + length * step), persist=True)

@@ -1,8 +1,8 @@
 """Newton's method on state, adjoint and control together, which solves no state equation.
 
 No iterate need satisfy the state equation, so the cost cannot judge a step. The steps must shrink
-instead, and the Hessian look convex. Where they do not, the caller goes back to the start and
-takes the feasible steps of `newton.py`.
+instead, the Hessian look convex, and the end cost no more than the start. Where they do not, the
+caller goes back to the start and takes the feasible steps of `newton.py`.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ from fetiocp.parallel import Array, dot, norm
 
 _KEEP = 1e-3  # how far, relatively, the point may move before the Hessian is assembled again
 _LOOSEST = 1e-2  # the reduction of a linear solve far from the optimum
+_RISE = 0.02  # of the first point's cost, which its rough state may explain
 
 
 class NotContracting(ArithmeticError):
@@ -75,6 +76,7 @@ class Simultaneous:
         x = objective.first_point()
         walls.begin()
         residuals, self.error = objective.evaluate(x, renew=True)
+        ceiling = self._ceiling()
         changes: list[float] = []
         indefinite = 0  # how many of the latest Hessians were so, in a row
         worst, stalled = self.error, False  # `worst` has the error in the cost too
@@ -90,7 +92,7 @@ class Simultaneous:
             drift += changes[-1]
             renew = drift > _KEEP or not exact or not (fresh or changes[-1] < changes[-2] / 10)
             residuals, self.error = objective.evaluate(x, renew)
-            cost = objective.smooth_cost() + objective.nonsmooth.cost(objective.x)
+            cost = self._cost()
             worst = max(self.error, min(objective.cost_error(residuals, cost), 100 * self.error))
             stalled = fresh and exact and previous / 2 < self.error <= round_off_limit(objective)
             if fresh or renew or worst <= rtol:
@@ -100,7 +102,19 @@ class Simultaneous:
                 self.log(self._latest, **figures, inner_iterations=inner)
                 self.steps += 1
             drift = 0.0 if renew else drift
+        if changes and cost > ceiling:
+            raise NotContracting  # it has leapt to a poor minimum, as on another branch
         return residuals
+
+    def _cost(self) -> float:
+        return self.objective.smooth_cost() + self.objective.nonsmooth.cost(self.objective.x)
+
+    def _ceiling(self) -> float:
+        """At the first point, the most that the end may cost."""
+        if not self.objective.starts_feasible():
+            return np.inf
+        cost = self._cost()
+        return cost + _RISE * abs(cost)
 
     def _latest(self) -> Array:
         return self.objective.nonsmooth.clip(self.objective.x)

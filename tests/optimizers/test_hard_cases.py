@@ -5,10 +5,11 @@ import weakref
 
 import fetiocp as oc
 
+import hard
 import numpy as np
 import pytest
 import ufl
-from cases import METHODS, each_method, fields, restart, unit, with_cost
+from cases import METHODS, each_method, fields, integral, restart, unit, with_cost
 from dolfinx import fem
 from kinds import taylor_hood
 from ufl import dx, grad, inner
@@ -90,6 +91,16 @@ def test_a_derivative_that_is_singular_at_the_zero_guess(method):
     problem = with_cost(lambda y, x: (y - 2) ** 2, lambda y: y**3 - 1, alpha=1e-9, n=6)
     result = oc.solve(with_bounds(problem, None, bcs=[]), method)
     assert result.control.x.array == pytest.approx(7, rel=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [oc.Direct(), oc.Reduced()], ids=lambda m: m.name)
+@pytest.mark.parametrize("alpha", hard.ALPHAS)
+def test_a_step_to_another_branch_of_the_state_is_undone(alpha, method):
+    """The target has both signs, and a positive state misses it by more than zero does."""
+    problem = hard.problem("allen_cahn", 12, alpha, (0, None))
+    of_zero = integral(problem.J)
+    assert oc.solve(problem, method).cost < of_zero / 2
 
 
 @each_method
