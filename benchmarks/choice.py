@@ -1,5 +1,6 @@
 """The default's time over that of the fastest named method, on both sides of its thresholds."""
 
+import functools
 import statistics
 
 import fetiocp as oc
@@ -9,6 +10,7 @@ from elasticity import graded, unit_domain, volume_control
 
 METHODS = oc.Direct, oc.FETIDP, oc.Multigrid, oc.Reduced
 SCALAR = {2: (16, 32, 42, 44, 64, 132), 3: (6, 8, 9, 10, 12, 18)}  # cells along a side
+BOXED = {2: (16, 42, 74, 78, 170, 180), 3: (8, 15, 16, 20)}
 VECTOR = {2: (16, 30, 32, 48, 96), 3: (4, 5, 6, 8, 12)}
 FLOW = {2: (8, 16, 18, 22, 24, 32), 3: (3, 4, 5, 6)}
 
@@ -21,8 +23,17 @@ def elastic(dim, n):
     return volume_control(unit_domain(dim, n), young=graded)
 
 
-def tight_lid(dim, n):
+def loose_box(dim, n):
+    """Its control never reaches a bound."""
+    return everyday.source(dim, n, 1e-6, bounds=(-1e5, 1e5))
+
+
+def tight_box(dim, n):
     """Nearly all of its control ends on a bound."""
+    return everyday.source(dim, n, 1e-6, bounds=(-15, 15))
+
+
+def tight_lid(dim, n):
     return everyday.lid(dim, n, elastic=True, bounds=(-0.3, 0.3))
 
 
@@ -30,6 +41,8 @@ PROBLEMS = {
     poisson: SCALAR,
     everyday.semilinear: SCALAR,
     everyday.bounded: SCALAR,
+    loose_box: BOXED,
+    tight_box: BOXED,
     everyday.conductivity: SCALAR,
     elastic: VECTOR,
     everyday.traction: VECTOR,
@@ -54,12 +67,19 @@ def takes(kind, problem):
     return True
 
 
+def medians(build, kinds):
+    """They take turns, five times, and up to fifteen if the default's solves are short."""
+    rounds = []
+    while len(rounds) < 5 or (len(rounds) < 15 and sum(first for first, *_ in rounds) < 1):
+        rounds.append([seconds(build(), kind) for kind in (None, *kinds)])
+    return map(statistics.median, zip(*rounds))
+
+
 def ratios(build, dim, sides):
     """For each side, that ratio and the fastest method. One that falls far behind drops out."""
     kinds = [kind for kind in METHODS if takes(kind, build(dim, 3))]
     for n in sides:
-        rounds = [[seconds(build(dim, n), kind) for kind in (None, *kinds)] for _ in range(5)]
-        default, *named = map(statistics.median, zip(*rounds))
+        default, *named = medians(functools.partial(build, dim, n), kinds)
         yield default / min(named), n, kinds[named.index(min(named))].__name__
         kinds = [kind for kind, time in zip(kinds, named) if time < 3 * default]
 
