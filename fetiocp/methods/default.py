@@ -10,7 +10,7 @@ from fetiocp.assembly.system import System
 from fetiocp.decomposition.tearing import obstacle
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularError
 from fetiocp.linalg.blocks import STATE
-from fetiocp.linalg.multigrid.cycle import COARSEST
+from fetiocp.linalg.multigrid.cycle import ONE_LEVEL
 from fetiocp.methods import space_time, tight_box
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
@@ -97,7 +97,7 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
         is_small = size < max(small, _small_if_untorn(system, plain))
         first = [] if is_small else _first_if_untorn(problem, size, multigrid)
         return [*first, direct, reduced], direct
-    if size < small or total(problem.comm, system.free[STATE]) <= COARSEST:  # one level only
+    if size < small or total(problem.comm, system.free[STATE]) <= ONE_LEVEL:
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
     if dim == 3 or _multigrid_wins_in_the_plane(system, plain):

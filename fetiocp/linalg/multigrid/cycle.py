@@ -17,8 +17,8 @@ from fetiocp.linalg.multigrid.steering import added_curvature
 from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
-COARSEST = 600  # dofs that are factorized
-_COARSEST_ON_RANKS = 250  # as every rank solves that level, a larger one holds them back
+ONE_LEVEL = 600  # dofs of a whole problem that are factorized
+_COARSEST = 250  # and of a coarse level, which is far denser, and which every rank solves
 _COARSEST_IN_DOUBT = 2000  # where a smaller level looks indefinite
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
 
@@ -45,9 +45,8 @@ class Cycle:
         self._smoothers, parts, live, is_trusted = [], self._parts, self._live, self._is_easy
         finest = stencil
         comm = stencil.halo.comm
-        small = COARSEST if comm.size == 1 else _COARSEST_ON_RANKS
-        small = _COARSEST_IN_DOUBT if self._is_in_doubt else small
-        while (size := total(comm, live)) > (small if self._smoothers else COARSEST):
+        small = _COARSEST_IN_DOUBT if self._is_in_doubt else _COARSEST
+        while (size := total(comm, live)) > (small if self._smoothers else ONE_LEVEL):
             smoother, depth = _Smoother(stencil, parts), len(self._smoothers)
             if not (is_trusted and depth == 0) and not smoother.stabilize(live):
                 break
@@ -62,7 +61,7 @@ class Cycle:
         if is_trusted and not self._is_easy:
             return self.coarsen(finest)
         self._last = stencil, live
-        return bool(self._smoothers) or size <= COARSEST
+        return bool(self._smoothers) or size <= ONE_LEVEL
 
     def add(self, change: Stencil) -> bool:
         """Add to the finest level, and pass it down. If that fails, `coarsen` must start afresh."""
