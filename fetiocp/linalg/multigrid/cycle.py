@@ -18,8 +18,8 @@ from fetiocp.linalg.multigrid.stencil import Stencil
 from fetiocp.parallel import Array, Mask, anywhere, norm, total
 
 ONE_LEVEL = 600  # dofs of a whole problem that are factorized
-_COARSEST = 250  # and of a coarse level, which is far denser, and which every rank solves
-_COARSEST_IN_DOUBT = 2000  # where a smaller level looks indefinite
+_COARSEST = 500  # unknowns of a coarse level, which is far denser, and which every rank solves
+_COARSEST_IN_DOUBT = 2000  # dofs, where a smaller level looks indefinite
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
 
 
@@ -45,8 +45,7 @@ class Cycle:
         self._smoothers, parts, live, is_trusted = [], self._parts, self._live, self._is_easy
         finest = stencil
         comm = stencil.halo.comm
-        small = _COARSEST_IN_DOUBT if self._is_in_doubt else _COARSEST
-        while (size := total(comm, live)) > (small if self._smoothers else ONE_LEVEL):
+        while not self._is_small(stencil, live, size := total(comm, live)):
             smoother, depth = _Smoother(stencil, parts), len(self._smoothers)
             if not (is_trusted and depth == 0) and not smoother.stabilize(live):
                 break
@@ -62,6 +61,15 @@ class Cycle:
             return self.coarsen(finest)
         self._last = stencil, live
         return bool(self._smoothers) or size <= ONE_LEVEL
+
+    def _is_small(self, stencil: Stencil, live: Mask, dofs: float) -> bool:
+        """Whether the next level is. A state's dof has the adjoint's unknown too."""
+        if not self._smoothers:
+            return dofs <= ONE_LEVEL
+        if self._is_in_doubt:
+            return dofs <= _COARSEST_IN_DOUBT
+        comm = stencil.halo.comm
+        return dofs <= _COARSEST and total(comm, _unknown_scales(stencil, live) != 0) <= _COARSEST
 
     def add(self, change: Stencil) -> bool:
         """Add to the finest level, and pass it down. If that fails, `coarsen` must start afresh."""
@@ -191,9 +199,13 @@ class _Smoother:
 
 
 def _factorized(stencil: Stencil, live: Mask) -> Coarsest:
+    return Coarsest(stencil.halo, stencil.unrolled(), _unknown_scales(stencil, live))
+
+
+def _unknown_scales(stencil: Stencil, live: Mask) -> Array:
+    """For each channel of each dof. They are zero where there is no unknown."""
     blocks = stencil.halo.add(stencil.local_diagonal())
-    scale = blocks.any(axis=2) * (live * _scale_of(blocks))[:, None]
-    return Coarsest(stencil.halo, stencil.unrolled(), scale)
+    return blocks.any(axis=2) * (live * _scale_of(blocks))[:, None]
 
 
 def _scale_of(blocks: Array) -> Array:
