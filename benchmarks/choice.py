@@ -10,7 +10,7 @@ from elasticity import graded, unit_domain, volume_control
 
 METHODS = oc.Direct, oc.FETIDP, oc.Multigrid, oc.Reduced
 SCALAR = {2: (16, 32, 42, 44, 64, 132), 3: (6, 8, 9, 10, 12, 18)}  # cells along a side
-BOXED = {2: (16, 42, 74, 78, 170, 180), 3: (8, 15, 16, 20)}
+BOXED = {2: (16, 30, 32, 74, 78, 140, 142), 3: (8, 15, 16, 20)}
 VECTOR = {2: (16, 30, 32, 48, 96), 3: (4, 5, 6, 8, 12)}
 FLOW = {2: (8, 16, 18, 22, 24, 32), 3: (3, 4, 5, 6)}
 
@@ -33,6 +33,11 @@ def tight_box(dim, n):
     return everyday.source(dim, n, 1e-6, bounds=(-15, 15))
 
 
+def bounded_load(dim, n):
+    """A load that is bounded on an elastic body, and ends on its bounds in part."""
+    return volume_control(unit_domain(dim, n), young=graded, bounds=(-0.5, 0.5))
+
+
 def tight_lid(dim, n):
     return everyday.lid(dim, n, elastic=True, bounds=(-0.3, 0.3))
 
@@ -45,6 +50,7 @@ PROBLEMS = {
     tight_box: BOXED,
     everyday.conductivity: SCALAR,
     elastic: VECTOR,
+    bounded_load: {2: (16, 22, 48, 76, 78), 3: (5, 6, 10, 11)},
     everyday.traction: VECTOR,
     everyday.lid: {2: (32, 50, 58, 68, 70, 132), 3: (8, 10, 11, 12, 18)},
     tight_lid: {2: (24, 40, 64, 132), 3: (6, 8, 14)},

@@ -22,7 +22,9 @@ def unit_domain(dim, n, **options):
     return (oc.rectangle if dim == 2 else oc.box)((0,) * dim, (1,) * dim, (n,) * dim, **options)
 
 
-def volume_control(domain, alpha=1e-2, young=1.0, nu=0.3, stretch=0.4, clamp="left", degree=1):
+def volume_control(
+    domain, alpha=1e-2, young=1.0, nu=0.3, stretch=0.4, clamp="left", degree=1, **options
+):
     """Stretch a clamped body by a body force. `young` may be a function of the position."""
     mesh, dim = domain.mesh, domain.mesh.geometry.dim
     V = fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
@@ -37,4 +39,5 @@ def volume_control(domain, alpha=1e-2, young=1.0, nu=0.3, stretch=0.4, clamp="le
     F = elastic_energy(y, v, young, nu) - inner(u, v) * dx
     miss = y - stretch * x
     J = 0.5 * inner(miss, miss) * dx + 0.5 * fem.Constant(mesh, alpha) * inner(u, u) * dx
-    return oc.Problem(F, J, state=y, control=u, bcs=[domain.dirichlet(V, (0,) * dim, clamp)])
+    bcs = [domain.dirichlet(V, (0,) * dim, clamp)]
+    return oc.Problem(F, J, state=y, control=u, bcs=bcs, **options)

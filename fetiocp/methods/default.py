@@ -11,7 +11,7 @@ from fetiocp.decomposition.tearing import obstacle
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.multigrid.cycle import ONE_LEVEL
-from fetiocp.methods import space_time, tight_box
+from fetiocp.methods import space_time
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
@@ -25,6 +25,7 @@ from fetiocp.methods.multigrid import (
 )
 from fetiocp.methods.reduced import Reduced
 from fetiocp.methods.space_time import SpaceTime, TooLarge
+from fetiocp.methods.tight_box import reduced_if_tight
 from fetiocp.methods.time_windows import TimeWindows
 from fetiocp.objectives.state import SingularState
 from fetiocp.parallel import total
@@ -34,13 +35,18 @@ from fetiocp.results.record import Record
 from fetiocp.results.result import Result
 
 _SMALL = {2: 2000, 3: 1000}  # state dofs by dimension, below which factors are the fastest
-_SMALL_UNTORN = 2500  # the same for what cannot be torn, as its cycles are slower
+_FOR_SETS = range(1000, 12_000)  # state dofs in 2D, at which multigrid takes a new set the fastest
+_SMALL_UNTORN = 2500  # as `_SMALL`, for what cannot be torn, as its cycles are slower
 _SMALL_SADDLE = 4500  # and for a saddle point that one factorization solves
 _SMALL_STEERED = {2: 5000, 3: 1500}  # and for a Dirichlet control
 _LARGE_INFLOW = 25_000  # from which multigrid is worth a try for a flow that a boundary drives
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
 _NEAR = 1e-2  # the optimality of an iterate that is worth going on from
+_NOT_UNIQUE = (
+    "The optimality system is singular to working precision, so other controls may cost the same. "
+    "A larger cost of the control makes the optimum unique."
+)
 
 
 def candidates(problem: Formulation) -> tuple[list[Method], Method]:
@@ -97,10 +103,11 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
         is_small = size < max(small, _small_if_untorn(system, plain))
         first = [] if is_small else _first_if_untorn(problem, size, multigrid)
         return [*first, direct, reduced], direct
-    if size < small or total(problem.comm, system.free[STATE]) <= ONE_LEVEL:
+    suits_sets = dim == 2 and traits.limited and int(size) in _FOR_SETS
+    if (size < small and not suits_sets) or total(problem.comm, system.free[STATE]) <= ONE_LEVEL:
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
-    if dim == 3 or _multigrid_wins_in_the_plane(system, plain):
+    if dim == 3 or suits_sets or _multigrid_wins_in_the_plane(system, plain):
         return [*multigrid, *methods], direct
     return methods, direct
 
@@ -149,41 +156,27 @@ def in_turn(
     The problem stands at `start`, and goes back there after a failure.
     """
     methods, reference = candidates(problem)
-    check = None
-    if tight_box.may_be_tight(problem, methods[0]):
-        if first := tight_box.first_if_tight(problem):
-            methods = [*first, *methods]
-        else:
-            check = functools.partial(tight_box.check_first_set, problem)
     verdict: FetiocpError | None = None
     tried: list[str] = []
-    while methods:
-        method = methods.pop(0)
-        record.say(f"{'going on' if tried else 'solving'} with {method.name}")
-        tried.append(method.name)
-        try:
-            with record.checking(None if tried[1:] else check):
+    with reduced_if_tight(problem, methods[0]) as first:
+        for method in (*first, *methods):
+            record.say(f"{'going on' if tried else 'solving'} with {method.name}")
+            tried.append(method.name)
+            try:
                 result = attempt(method)
-        except tight_box.BoxIsTight as stop:
-            methods = [stop.successor, method, *methods]
-            problem.restore(start)
-        except FetiocpError as error:
-            if not _may_be_the_methods(error, method is reference):
-                raise
-            if isinstance(error, TooLarge):
-                record.say(f"{error.reason}, so steps are recomputed where need be")
-            if method is reference:
-                verdict, left = error, problem.snapshot()
-            if not _worth_going_on_from(error, problem):
-                problem.restore(start)
-        else:
-            if isinstance(verdict, SingularError):
-                warnings.warn(
-                    "The optimality system is singular to working precision, so other controls "
-                    "may cost the same. A larger cost of the control makes the optimum unique.",
-                    stacklevel=3,
-                )
-            return result
+            except FetiocpError as error:
+                if not _may_be_the_methods(error, method is reference):
+                    raise
+                if isinstance(error, TooLarge):
+                    record.say(f"{error.reason}, so steps are recomputed where need be")
+                if method is reference:
+                    verdict, left = error, problem.snapshot()
+                if not _worth_going_on_from(error, problem):
+                    problem.restore(start)
+            else:
+                if isinstance(verdict, SingularError):
+                    warnings.warn(_NOT_UNIQUE, stacklevel=3)
+                return result
     assert verdict is not None
     problem.restore(left)
     if others := sorted(set(tried) - {reference.name}):

@@ -34,7 +34,6 @@ class Reduced(Method[Formulation]):
     """
 
     takes = Formulation
-    _checks_convexity = True
 
     def __init__(self, *, rtol: float = 1e-8, max_iterations: int | None = None) -> None:
         self.rtol = positive("rtol", rtol, below=1)
@@ -71,8 +70,7 @@ class Reduced(Method[Formulation]):
         limit = self.max_iterations or (_INNER_LIMIT if smooth else 200)
         cost = objective.move(objective.x)
         gradient = objective.gradient()
-        if self._checks_convexity:
-            require_convexity(objective)
+        require_convexity(objective)
         error, before = objective.optimality(gradient), np.inf
         for turn in itertools.count():
             stalled = turn > _FREE_TURNS and error > before / 2

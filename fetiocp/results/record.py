@@ -33,7 +33,6 @@ class Record:
         self._progress = Progress(0.0 if progress else PATIENCE) if speaks else None
         self.history: list[dict[str, float]] = []
         self._watcher: Callable[[Latest], None] | None = None
-        self._check: Callable[[dict[str, float]], None] | None = None
         self._phase, self._earlier = "", 0
         self.stopwatch = Stopwatch("optimizer")
 
@@ -66,15 +65,6 @@ class Record:
         """Have `watcher` called after each iteration."""
         self._watcher = watcher
 
-    @contextmanager
-    def checking(self, check: Callable[[dict[str, float]], None] | None) -> Iterator[None]:
-        """Have `check` called with the block's first row. It may stop the method by raising."""
-        self._check = check
-        try:
-            yield
-        finally:
-            self._check = None
-
     @property
     def is_watched(self) -> bool:
         return self._watcher is not None
@@ -86,9 +76,6 @@ class Record:
         self._show()
         if self._watcher is not None:
             self._watcher(latest)
-        if self._check is not None:
-            check, self._check = self._check, None
-            check(row)
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:

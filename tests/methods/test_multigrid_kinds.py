@@ -14,11 +14,13 @@ import pytest
 import ufl
 from cases import WORLD, assert_same, fields, poisson, restart, transport, unit
 from dolfinx import fem
+from elasticity import unit_domain, volume_control
 from everyday import eddy, half_square, taylor_hood
 from limiting import Plate
 from ufl import div, dx, grad, inner, sym
 
 from fetiocp.linalg.multigrid import solver
+from fetiocp.linalg.multigrid.coarsest import Coarsest
 from fetiocp.parallel import norm
 
 
@@ -32,6 +34,30 @@ def agrees(problem):
 
 def inner_iterations(result):
     return max(row["inner_iterations"] for row in result.history)
+
+
+@pytest.mark.parallel
+def test_no_active_set_factorizes_a_large_coarse_level(monkeypatch):
+    """The second level has over 500 unknowns, and is nearly dense."""
+    sizes, factorize = [], Coarsest.__init__
+
+    def counted(self, *arguments):
+        factorize(self, *arguments)
+        sizes.append(self._size)
+
+    monkeypatch.setattr(Coarsest, "__init__", counted)
+    agrees(everyday.bounded(3, 15))
+    assert 0 < max(sizes) <= 500
+
+
+@pytest.mark.parallel
+def test_the_default_takes_it_for_a_bounded_load_on_a_small_plane_body():
+    def build(**options):
+        return volume_control(unit_domain(2, 32), **options)
+
+    result, reference = (oc.solve(build(bounds=(None, 0.5)), each) for each in (None, oc.Direct()))
+    assert (result.method, oc.solve(build()).method) == ("Multigrid", "FETIDP")
+    assert result.cost == pytest.approx(reference.cost, rel=1e-9)
 
 
 @pytest.mark.parallel

@@ -10,6 +10,7 @@ import pytest
 from cases import dense_model, poisson, restart, unit
 from scipy.optimize import lsq_linear
 
+from fetiocp.assembly.loops import OwnLoop
 from fetiocp.methods import tight_box
 from fetiocp.objectives.state import StateError
 
@@ -40,7 +41,9 @@ def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed, descents):
     result = oc.solve(problem)
     H, g, _, cost = dense_model(problem)
     corner, root = np.select([g > 0, g < 0], list(bounds)), np.linalg.cholesky(H)
-    assert descents == [pytest.approx(-(g @ corner) / (corner @ H @ corner), rel=1e-8)]
+    exact, (rough, *by_factors) = -(g @ corner) / (corner @ H @ corner), descents
+    assert rough == pytest.approx(exact, rel=0.05)
+    assert by_factors == [pytest.approx(exact, rel=1e-8)] * bool(rough > 1)
     best = lsq_linear(root.T, -np.linalg.solve(root, g), bounds, "bvls", tol=1e-15).x
     assert result.cost == pytest.approx(cost(best), rel=1e-9)
 
@@ -50,7 +53,7 @@ def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed, descents):
     "options", [{}, {"reaction": lambda y: y**3}, {"sparsity": 1e-3}], ids=list
 )
 @pytest.mark.parametrize(("bounds", "method"), [(TIGHT, "Reduced"), (LOOSE, "Direct")])
-def test_a_small_problem_is_tried_beforehand(bounds, method, options):
+def test_the_box_decides_the_method(bounds, method, options):
     problem = source(16, bounds, **options)
     result = oc.solve(problem)
     assert result.method == method
@@ -60,26 +63,47 @@ def test_a_small_problem_is_tried_beforehand(bounds, method, options):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("bounds", "method", "trials"), [(TIGHT, "Reduced", 1), (LOOSE, "Multigrid", 0)]
+    ("bounds", "method", "trials"), [(TIGHT, "Reduced", 2), (LOOSE, "Multigrid", 1)]
 )
-def test_a_larger_one_is_tried_only_if_its_first_set_speaks_for_that(
-    bounds, method, trials, descents
-):
+def test_factors_are_made_only_if_rough_solves_speak_for_them(bounds, method, trials, descents):
     problem = source(80, bounds)
     result = oc.solve(problem)
-    assert (result.method, len(descents), result.history[0]["active"]) == (method, trials, 0)
+    assert (result.method, len(descents)) == (method, trials)
+    assert descents[0] == pytest.approx(descents[-1], rel=0.05)
     assert_is_optimum(result, problem)
 
 
 @pytest.mark.parallel
 def test_a_method_goes_on_undisturbed_after_a_trial_that_says_no(monkeypatch, descents):
-    monkeypatch.setattr(tight_box, "_TIGHT", np.inf)
+    monkeypatch.setattr(tight_box, "_least_descent", lambda _: np.inf)
     problem = source(80, TIGHT)
     result = oc.solve(problem)
-    alone = oc.solve(restart(problem), oc.Multigrid())
+    alone = oc.solve(source(80, TIGHT), oc.Multigrid())
     assert (result.method, len(descents)) == ("Multigrid", 1)
     assert [row["faults"] for row in result.history] == [row["faults"] for row in alone.history]
     assert result.cost == pytest.approx(alone.cost, rel=1e-10)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("n", "method", "trials"), [(16, "Reduced", 1), (80, "Multigrid", 0)])
+def test_only_a_small_problem_is_factorized_where_rough_solves_fail(
+    n, method, trials, descents, monkeypatch
+):
+    monkeypatch.setattr(tight_box, "_ROUGH_ITERATIONS", 1)
+    assert (oc.solve(source(n, TIGHT)).method, len(descents)) == (method, trials)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("bounds", [TIGHT, LOOSE])
+def test_the_trial_assembles_no_matrix_of_its_own(bounds, monkeypatch):
+    def count(method):
+        calls.clear()
+        return oc.solve(source(16, bounds), method).method, len(calls)
+
+    calls, matrix = [], OwnLoop.matrix
+    monkeypatch.setattr(OwnLoop, "matrix", lambda *a, **k: calls.append(1) or matrix(*a, **k))
+    name, by_default = count(None)
+    assert 0 < by_default == count(getattr(oc, name)())[1]
 
 
 @pytest.mark.parallel
@@ -117,8 +141,8 @@ def test_a_box_that_is_open_on_one_side_is_not_tight(descents):
 
 
 @pytest.mark.parallel
-def test_a_dirichlet_control_changes_over_after_its_first_set():
-    problem = everyday.lid(2, 80, elastic=True, bounds=(-0.1, 0.1))
+def test_a_dirichlet_control_of_a_displacement_is_tried_by_factors_alone(descents):
+    problem = everyday.lid(2, 24, elastic=True, bounds=(-0.1, 0.1))
     result = oc.solve(problem)
-    assert (result.method, result.history[0]["active"]) == ("Reduced", 0)
+    assert (result.method, len(descents)) == ("Reduced", 1)
     assert_is_optimum(result, problem)
