@@ -23,7 +23,8 @@ from fetiocp.problems.formulation import Formulation
 
 _SMALL = {2: 6000, 3: 4500}  # state dofs by dimension, up to which factors are worth a trial
 _SMALL_VECTOR = {2: 12_000, 3: 4500}
-_SMALL_IF_PROMISING = {2: 20_000, 3: 4500}  # the same, if rough solves have spoken for them
+_SMALL_STEERED = {2: 60_000, 3: 4500}  # for a vector's Dirichlet control, whose sets are dear
+_SMALL_IF_PROMISING = {2: 20_000, 3: 4500}  # for a scalar, if rough solves have spoken for them
 _TINY = {2: 2000, 3: 1000}
 _ROUGH_ITERATIONS = 200  # of CG, which cost about as much as factors
 _RTOL, _STEPS = 1e-10, 30
@@ -94,7 +95,7 @@ def _descent(objective: Objective) -> float:
 
 def _least_descent(problem: Formulation) -> float:
     """The `_descent` from which `Reduced` was measured to be the fastest."""
-    if _is_vector(problem) and problem.traits.quadratic:
+    if _is_vector(problem) and problem.traits.quadratic and _is_within(_SMALL_VECTOR, problem):
         return 0.8
     if _is_within(_TINY, problem):
         return 1.0
@@ -102,7 +103,10 @@ def _least_descent(problem: Formulation) -> float:
 
 
 def _is_small(problem: Formulation) -> bool:
-    return _is_within(_SMALL_VECTOR if _is_vector(problem) else _SMALL, problem)
+    if not _is_vector(problem):
+        return _is_within(_SMALL, problem)
+    is_steered = problem.system.conditions.steered and problem.traits.quadratic
+    return _is_within(_SMALL_STEERED if is_steered else _SMALL_VECTOR, problem)
 
 
 def _is_vector(problem: Formulation) -> bool:

@@ -142,7 +142,7 @@ def test_a_box_that_is_open_on_one_side_is_not_tight(descents):
 
 @pytest.mark.parallel
 def test_a_dirichlet_control_of_a_displacement_is_tried_by_factors_alone(descents):
-    problem = everyday.lid(2, 24, elastic=True, bounds=(-0.1, 0.1))
+    problem = everyday.lid(2, 80, elastic=True, bounds=(-0.1, 0.1))
     result = oc.solve(problem)
     assert (result.method, len(descents)) == ("Reduced", 1)
     assert_is_optimum(result, problem)
