@@ -47,8 +47,11 @@ class DirectSolver:
 class DirectOperator:
     """Solves with a state operator and with its transpose, by one factorization."""
 
-    def __init__(self, scatter: Scatter, components: tuple[int, Indices] | None = None) -> None:
-        self._mumps, self._scatter, self._components = Mumps(scatter.comm), scatter, components
+    def __init__(
+        self, scatter: Scatter, components: tuple[int, Indices] | None = None, planar: bool = False
+    ) -> None:
+        self._mumps = Mumps(scatter.comm, planar=planar)
+        self._scatter, self._components = scatter, components
 
     def factorize(self, operator: sp.csr_array, free: Mask, symmetric: bool) -> None:
         scales = equilibration(

@@ -310,7 +310,9 @@ def undecomposed_solvers(system: System) -> Solvers:
 def direct_operator(system: System, assembler: Assembler) -> OperatorSolver:
     scatter, components = assembler.scatters[STATE], system.lagrangian.components
     groups = groups_of(system.lagrangian, scatter)
-    return GroupedOperator(groups, components) if groups else DirectOperator(scatter, components)
+    if groups:
+        return GroupedOperator(groups, components)
+    return DirectOperator(scatter, components, planar=system.mesh.topology.dim < 3)
 
 
 def torn_solvers(tearing: Tearing) -> Solvers:
