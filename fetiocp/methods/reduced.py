@@ -11,7 +11,7 @@ from fetiocp.methods.method import Method
 from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import check_control_cost, require_convexity
-from fetiocp.optimizers.models import KrylovModel
+from fetiocp.optimizers.krylov_model import KrylovModel
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import Outcome, verdict
 from fetiocp.optimizers.uncertainty import assessed

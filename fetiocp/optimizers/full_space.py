@@ -16,7 +16,7 @@ from fetiocp.objectives.state import SingularState
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import check_control_cost, lacks_cost, negative_curvature
 from fetiocp.optimizers.kkt import KKT, KKTFactors
-from fetiocp.optimizers.models import KKTModel
+from fetiocp.optimizers.kkt_model import KKTModel
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome
 from fetiocp.optimizers.simultaneous import Simultaneous

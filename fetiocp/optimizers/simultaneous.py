@@ -19,7 +19,7 @@ from fetiocp.objectives.full import FullSpace
 from fetiocp.optimizers.active_set import Unsettled
 from fetiocp.optimizers.convexity import is_strict_minimum, unpressed
 from fetiocp.optimizers.kkt import KKT
-from fetiocp.optimizers.models import KKTModel
+from fetiocp.optimizers.kkt_model import KKTModel
 from fetiocp.optimizers.moving_walls import MovingWalls
 from fetiocp.optimizers.outcome import Log, round_off_limit
 from fetiocp.optimizers.step_sets import MovingSet, SettledSet, StepSets

@@ -10,7 +10,8 @@ from fetiocp.errors import FetiocpError
 from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.few import Few
 from fetiocp.objectives.objective import Objective
-from fetiocp.optimizers.models import KrylovModel, Model, Task
+from fetiocp.optimizers.krylov_model import KrylovModel
+from fetiocp.optimizers.models import Model, Task
 from fetiocp.optimizers.outcome import Outcome, Uncertainty
 from fetiocp.parallel import Array, Mask, anywhere, total
 from fetiocp.timing import timed

@@ -1,0 +1,108 @@
+"""A quadratic model that is minimized in the control alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fetiocp.linalg.cg import Until, conjugate_gradients
+from fetiocp.objectives.objective import Objective
+from fetiocp.optimizers.models import SKETCH, Model, Task
+from fetiocp.parallel import Array, anywhere, dot, largest
+
+_OVERSHOT = 0.1  # a part of the way, within which a lowest point shows that its end is far off
+_KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
+
+
+class KrylovModel(Model[Objective]):
+    """Minimizes by conjugate gradients, each a solve for a state and one for an adjoint.
+
+    All tasks stop at `rtol` times the largest first residual so far. After each iteration,
+    `monitor` gets the latest point, the relative residual, and how far the model has fallen.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        gradient: Array,
+        rtol: float,
+        limit: int,
+        monitor: Callable[[Callable[[], Array], float, float], None] | None = None,
+    ) -> None:
+        super().__init__(objective, gradient)
+        self._rtol, self._limit, self._monitor, self._first = rtol, limit, monitor, 0.0
+
+    def tempered(self, guess: Array, shift: float) -> Array:
+        """The lowest point on the way there, if the guess lies far beyond that. It steps there.
+
+        Bounds that only such a guess reaches would take several sets to let go again.
+        """
+        objective, x, terms = self.objective, self.objective.x, self.objective.nonsmooth
+        if anywhere(self.comm, self.step) or not anywhere(self.comm, way := guess - x):
+            return guess
+        product = objective.hessian(way)
+        curvature = dot(self.comm, way, product + shift * objective.metric(way))
+        gain = terms.cost(x) - terms.cost(guess) - dot(self.comm, self.slope, way)
+        part = gain / curvature if 0 < gain < _OVERSHOT * curvature else 1.0
+        self.step, self.slope = part * way, self.slope + part * product
+        return guess if part == 1 else x + self.step
+
+    def minimize(self, task: Task) -> None:
+        self._solve(task, 0.0)
+
+    def sketch(self, task: Task) -> bool:
+        return self._solve(task, SKETCH)
+
+    def _solve(self, task: Task, loosest: float) -> bool:
+        """Reduce the residual as the task needs, or by `loosest`. Say if it was the former."""
+        objective, free, barrier = self.objective, task.free, task.barrier
+        if anywhere(self.comm, (task.held != self.step) & ~free):
+            move = np.where(free, 0.0, task.held - self.step)
+            self.step, self.slope = self.step + move, self.slope + objective.hessian(move)
+
+        def operator(v: Array) -> Array:
+            product = objective.hessian(v)
+            if task.shift:
+                product += task.shift * objective.metric(v)
+            if barrier:
+                product += barrier.weights * v
+            return product
+
+        def precondition(residual: Array) -> Array:
+            if not barrier:
+                return objective.precondition(residual, free)
+            damping = (1 + barrier.weights / objective.metric_diagonal()[0]) ** -0.5
+            return damping * objective.precondition(damping * residual, free)
+
+        if barrier:
+            stop = Until(1e-12, self._limit, task.ceiling)
+        else:
+            stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling, loosest)
+        rhs, change = -self.slope - self.added_slope(task), np.zeros(len(free))
+        keep = self._kept_residuals()
+
+        def done(iterations: int, size: float, fallen: float) -> bool:
+            if iterations and self._monitor:
+                self._monitor(lambda: objective.x + self.step + change, size / stop.first, fallen)
+            return stop(iterations, size, fallen)
+
+        try:
+            _, rest = conjugate_gradients(
+                self.comm, operator, precondition, rhs, done, keep, change
+            )
+        finally:
+            self.iterations += stop.iterations
+        self.step, self.tolerance = self.step + change, stop.tolerance
+        self.converged = stop.iterations < self._limit
+        self.stiffness = max(self.stiffness, stop.stiffness)
+        if keep and objective.nonsmooth.present():  # a residual that is held orthogonal drifts
+            self.slope = self.slope + objective.hessian(change)
+        else:
+            self.slope = -rest - self.added_slope(task)
+        self._first = self._first if barrier else max(self._first, stop.first)
+        return not stop.is_cut_short
+
+    def _kept_residuals(self) -> int:
+        """Readings and limits give large eigenvalues, which round-off has CG find again."""
+        if not (self.objective.system.is_fit or self.objective.system.constraints):
+            return 0
+        return int(min(_KEPT / largest(self.comm, 16 * len(self.step), 1), 500))
