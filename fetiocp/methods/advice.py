@@ -8,7 +8,7 @@ from fetiocp.assembly.data import not_finite
 from fetiocp.assembly.finite import NotFinite
 from fetiocp.errors import SingularError
 from fetiocp.linalg.cg import NegativeCurvature
-from fetiocp.methods.default import candidates
+from fetiocp.methods.choice import candidates
 from fetiocp.methods.method import NotConvex
 from fetiocp.objectives.state import SingularState
 from fetiocp.problems.formulation import Formulation

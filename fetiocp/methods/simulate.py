@@ -7,7 +7,7 @@ import numpy as np
 from fetiocp.errors import ConvergenceError, FetiocpError, SingularError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.methods.advice import explained
-from fetiocp.methods.default import is_too_large_to_factorize
+from fetiocp.methods.choice import is_too_large_to_factorize
 from fetiocp.methods.multigrid import state_solvers
 from fetiocp.methods.solve import guarded, result_of
 from fetiocp.objectives.state import SingularState

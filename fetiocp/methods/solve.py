@@ -20,7 +20,8 @@ from fetiocp.linalg.exchange import lasting
 from fetiocp.machine import on_threads, reuse_freed_arrays, threads_of_a_rank
 from fetiocp.meshes import domain_of
 from fetiocp.methods.advice import explained, other_methods, warn_of_undetermined
-from fetiocp.methods.default import in_turn, is_too_large_to_factorize
+from fetiocp.methods.choice import is_too_large_to_factorize
+from fetiocp.methods.default import in_turn
 from fetiocp.methods.method import Infeasible, Method, NoState, Unsuited
 from fetiocp.methods.multigrid import Multigrid, ReducedByMultigrid
 from fetiocp.methods.reduced import Reduced

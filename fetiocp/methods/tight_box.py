@@ -2,76 +2,85 @@
 
 The gradient's sign then all but gives the active set, and leaves CG few unknowns. So on a small
 mesh `Reduced` needs little more than the state operator's factors. A method in all fields starts
-without that gradient, and pays for several sets.
+without that gradient, and pays for several sets. The same trial shows a control that is so dear
+that CG needs few iterations for any set.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from fetiocp.errors import FetiocpError
 from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.rough import RoughOperator
 from fetiocp.methods.method import Method
 from fetiocp.methods.reduced import Reduced
 from fetiocp.objectives.continuation import NO_STATE
 from fetiocp.objectives.objective import Objective
 from fetiocp.objectives.reduction import Reduction, solvers_of
-from fetiocp.parallel import anywhere, dot, total
+from fetiocp.optimizers.corner import WayToCorner
+from fetiocp.parallel import anywhere, total
 from fetiocp.problems.formulation import Formulation
 
-_SMALL = {2: 6000, 3: 4500}  # state dofs by dimension, up to which factors are worth a trial
-_SMALL_VECTOR = {2: 12_000, 3: 4500}
-_SMALL_STEERED = {2: 60_000, 3: 4500}  # for a vector's Dirichlet control, whose sets are dear
-_SMALL_IF_PROMISING = {2: 20_000, 3: 4500}  # for a scalar, if rough solves have spoken for them
-_TINY = {2: 2000, 3: 1000}
+# State dofs by dimension, up to which factors are worth a trial.
+_SMALL = {2: 20_000, 3: 2500}
+_SMALL_STEERED = {2: 60_000, 3: 2500}  # for a vector's Dirichlet control, whose sets are dear
+_SMALL_NONLINEAR = {2: 4500, 3: 2500}
+_SMALL_RUBBER = {3: 9000}  # for a body that slows both multigrid and rough solves
+_SMALL_IF_PROMISING = {3: 4500}  # if rough solves have spoken for them
+_RUBBER = 20.0  # a bulk ratio, that of nu = 0.475
 _ROUGH_ITERATIONS = 200  # of CG, which cost about as much as factors
+
+_TINY = {2: 2000, 3: 1000}  # state dofs, beyond which Reduced falls behind multigrid
+_SURE = {2: 1.3, 3: 1.6}  # the descent that suffices at any size
+_SURE_IF_NONLINEAR = 1.6
+_DEAR = 2.0  # the stiffness below which the control's own cost is most of the Hessian
+_HOPELESS = 0.12  # the descent below which the box is far wider than the control
+_PROBES = 4  # iterations of CG, which get past a body's few soft modes
 _RTOL, _STEPS = 1e-10, 30
 
 
-@contextlib.contextmanager
-def reduced_if_tight(problem: Formulation, first: Method) -> Iterator[list[Method]]:
-    """What is to go before `first`. The trial's matrices are kept for the while. Collective."""
-    if not _may_be_tight(problem, first):
-        yield []
-        return
-    _kept = problem.system.undecomposed()  # which is shared only while something holds it
-    yield [Reduced(rtol=_RTOL, max_iterations=_STEPS)] * _is_tight(problem)
+def reduced_if_tight(problem: Formulation, first: Method) -> list[Method]:
+    """What is to go before `first`. It uses the undecomposed assembler. Collective.
 
-
-def _may_be_tight(problem: Formulation, first: Method) -> bool:
-    """A problem that keeps another method's factors or cycle stays with that method."""
-    if not problem.traits.limited or problem.traits.steps or problem.constraints:
-        return False
-    if isinstance(first, Reduced) or problem.keeps_other_than(Reduced):
-        return False
-    is_plain = problem.traits.quadratic and not _is_vector(problem)
-    return _is_small(problem) or (is_plain and _is_within(_SMALL_IF_PROMISING, problem))
-
-
-def _is_tight(problem: Formulation) -> bool:
-    """Rough solves miss some of the curvature, so only their no is final.
-
-    They are no cheaper than factors for a vector in 2D.
+    A problem that keeps another method's factors or cycle stays with that method.
     """
-    guess = None
-    if not _is_vector(problem) or problem.system.mesh.topology.dim == 3:
-        guess = _trial(problem, _rough_objective)
-    is_worth_factors = _is_small(problem) if guess is None else guess
-    return is_worth_factors and bool(_trial(problem, Reduced().objective_of))
+    if not problem.traits.limited or problem.traits.steps or problem.constraints:
+        return []
+    if isinstance(first, Reduced) or problem.keeps_other_than(Reduced):
+        return []
+    suits = _is_worth_factors(problem) and _trial(problem, Reduced().objective_of, probes=_PROBES)
+    return [Reduced(rtol=_RTOL, max_iterations=_STEPS)] * bool(suits)
 
 
-def _trial(problem: Formulation, objective_of: Callable[[Formulation], Objective]) -> bool | None:
+def _is_worth_factors(problem: Formulation) -> bool:
+    """Rough solves miss some of the curvature, so only their no is final."""
+    if not problem.traits.quadratic:
+        return _is_within(_SMALL_NONLINEAR, problem)
+    is_steered = problem.system.conditions.steered and _is_vector(problem)
+    if _is_within(_SMALL_STEERED if is_steered else _SMALL, problem):
+        return True
+    if _is_within(_SMALL_RUBBER, problem) and problem.bulk_ratio > _RUBBER:
+        return True
+    is_in_doubt = _is_within(_SMALL_IF_PROMISING, problem)
+    return is_in_doubt and _trial(problem, _rough_objective, probes=0) is not False
+
+
+def _trial(
+    problem: Formulation, objective_of: Callable[[Formulation], Objective], probes: int
+) -> bool | None:
     """None if it fails, which is for the methods to report. It leaves the fields as they were."""
-    start, is_tight = problem.snapshot(), None
-    with contextlib.suppress(FetiocpError, *NO_STATE):
+    start, suits = problem.snapshot(), None
+    with contextlib.suppress(FetiocpError, NegativeCurvature, *NO_STATE):
         objective = objective_of(problem)
         terms = objective.nonsmooth
         is_boxed = not anywhere(problem.comm, np.isinf(terms.upper - terms.lower))
-        is_tight = is_boxed and _descent(objective) > _least_descent(problem)
+        with objective.roughly(), objective.using(exact=False):
+            suits = is_boxed and _suits_reduced(problem, WayToCorner(objective), probes)
     problem.restore(start)
-    return is_tight
+    return suits
 
 
 def _rough_objective(problem: Formulation) -> Objective:
@@ -80,33 +89,20 @@ def _rough_objective(problem: Formulation) -> Objective:
     return Reduction(system, solvers_of(system, assembler, operator))
 
 
-def _descent(objective: Objective) -> float:
-    """Where the cost's model is lowest on the line to the box's downhill corner, which is at 1."""
-    x, terms = objective.x, objective.nonsmooth
-    with objective.roughly(), objective.using(exact=False):
-        objective.move(x, persist=False)
-        gradient = objective.gradient()
-        pulled = np.where(abs(gradient) > terms.price, np.copysign(np.inf, -gradient), 0.0)
-        corner = terms.clip(pulled)
-        curvature = float(objective.curvatures((corner - x)[:, None])[0, 0])
-    gain = dot(objective.comm, gradient, x - corner) + terms.cost(x) - terms.cost(corner)
-    return gain / curvature if curvature > 0 else 0.0
+def _suits_reduced(problem: Formulation, way: WayToCorner, probes: int) -> bool:
+    """The thresholds are those from which `Reduced` was measured to be the fastest.
 
-
-def _least_descent(problem: Formulation) -> float:
-    """The `_descent` from which `Reduced` was measured to be the fastest."""
-    if _is_vector(problem) and problem.traits.quadratic and _is_within(_SMALL_VECTOR, problem):
-        return 0.8
-    if _is_within(_TINY, problem):
-        return 1.0
-    return 1.4 if problem.traits.quadratic else 1.6
-
-
-def _is_small(problem: Formulation) -> bool:
-    if not _is_vector(problem):
-        return _is_within(_SMALL, problem)
-    is_steered = problem.system.conditions.steered and problem.traits.quadratic
-    return _is_within(_SMALL_STEERED if is_steered else _SMALL_VECTOR, problem)
+    A body that bends has a few modes so soft that they stop the descent early, while the others
+    press the control against its bounds.
+    """
+    dim = problem.system.mesh.topology.dim
+    handicap = max(_size(problem) / _TINY[dim], 1.0) ** (1 / 3)
+    if not problem.traits.quadratic:
+        return way.descent > (1.0 if handicap == 1 else _SURE_IF_NONLINEAR)
+    if 0 < way.stiffness < _DEAR or way.descent > min(handicap, _SURE[dim]):
+        return True
+    may_bend = _is_vector(problem) and way.descent > _HOPELESS
+    return may_bend and way.is_exceeded(0.9 * handicap, probes)
 
 
 def _is_vector(problem: Formulation) -> bool:
@@ -114,5 +110,8 @@ def _is_vector(problem: Formulation) -> bool:
 
 
 def _is_within(limits: dict[int, int], problem: Formulation) -> bool:
-    size = total(problem.comm, len(problem.system.free[STATE]))
-    return size <= limits.get(problem.system.mesh.topology.dim, 0)
+    return _size(problem) <= limits.get(problem.system.mesh.topology.dim, 0)
+
+
+def _size(problem: Formulation) -> float:
+    return total(problem.comm, len(problem.system.free[STATE]))

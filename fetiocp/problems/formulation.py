@@ -1,5 +1,6 @@
 """A problem as the layers above see it. `Problem` and `TransientProblem` are its public faces."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fetiocp.assembly.compressibility import bulk_ratio
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
@@ -99,6 +101,11 @@ class Formulation(ABC):
     def keeps_other_than(self, key: Hashable) -> bool:
         """Whether asking for this workspace would free another."""
         return self._workspace is not None and self._workspace[0] != key
+
+    @functools.cached_property
+    def bulk_ratio(self) -> float:
+        """Large for a nearly incompressible body. It is measured once, as it only picks methods."""
+        return bulk_ratio(self.system)
 
     @property
     def written(self) -> list[ufl.Form | Expr]:

@@ -76,7 +76,7 @@ def test_derivatives_in_parameters():
 
 
 def test_a_solid_too_large_to_factorize_goes_to_multigrid(monkeypatch):
-    monkeypatch.setattr("fetiocp.methods.default._HUGE", 0)
+    monkeypatch.setattr("fetiocp.methods.choice._HUGE", 0)
     monkeypatch.setattr("fetiocp.linalg.direct.DirectOperator.factorize", None)
     domain = unit("tetrahedron", 9)
     V, y, v, _ = basics(domain)

@@ -84,7 +84,7 @@ def test_a_regional_control_with_advection():
         (lambda: poisson(unit("tetrahedron", 9)), "Direct"),
         (lambda: poisson(unit("tetrahedron", 10)), "Multigrid"),
         (lambda: regional("tetrahedron", 18), "Multigrid"),
-        (lambda: poisson(unit("triangle", 48), bounds=(0, 3)), "Multigrid"),
+        (lambda: poisson(unit("triangle", 48), 1e-6, bounds=(0, 300)), "Multigrid"),
         (lambda: everyday.stokes(2, 20), "Direct"),
         (lambda: everyday.navier_stokes(2, 20), "Multigrid"),
         (lambda: everyday.lid(2, 60), "Direct"),

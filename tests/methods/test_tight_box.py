@@ -8,17 +8,25 @@ import everyday
 import numpy as np
 import pytest
 from cases import dense_model, poisson, restart, unit
+from elasticity import unit_domain, volume_control
 from scipy.optimize import lsq_linear
 
 from fetiocp.assembly.loops import OwnLoop
 from fetiocp.methods import tight_box
 from fetiocp.objectives.state import StateError
+from fetiocp.optimizers.corner import WayToCorner
+from fetiocp.problems.formulation import formulation_of
 
 TIGHT, LOOSE = (-1.0, 1.0), (-500.0, 500.0)
 
 
-def source(n, bounds, comm=MPI.COMM_WORLD, **options):
-    return poisson(unit("triangle", n, comm), 1e-6, bounds=bounds, **options)
+def source(n, bounds, comm=MPI.COMM_WORLD, alpha=1e-6, **options):
+    return poisson(unit("triangle", n, comm), alpha, bounds=bounds, **options)
+
+
+def solid(bounds):
+    """It is too large to be factorized on the off chance."""
+    return poisson(unit("tetrahedron", 13), 1e-6, bounds=bounds)
 
 
 def assert_is_optimum(result, problem):
@@ -28,24 +36,34 @@ def assert_is_optimum(result, problem):
 @pytest.fixture
 def descents(monkeypatch):
     """Those of all trials."""
-    found, descent = [], tight_box._descent
-    monkeypatch.setattr(tight_box, "_descent", lambda o: found.append(descent(o)) or found[-1])
+    found = []
+
+    def noted(objective):
+        found.append((way := WayToCorner(objective)).descent)
+        return way
+
+    monkeypatch.setattr(tight_box, "WayToCorner", noted)
     return found
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed, descents):
+def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed):
     rng = np.random.default_rng(seed)
     bounds = np.array([-1, 1]) * rng.uniform(0.5, 1, 2) * 4.0**seed
-    problem = source(8, tuple(bounds), MPI.COMM_SELF)
-    result = oc.solve(problem)
+    problem = source(8, tuple(bounds), MPI.COMM_SELF, alpha=1e-4)
+    way = WayToCorner(oc.Reduced().objective_of(formulation_of(problem, "a test")))
     H, g, _, cost = dense_model(problem)
     corner, root = np.select([g > 0, g < 0], list(bounds)), np.linalg.cholesky(H)
-    exact, (rough, *by_factors) = -(g @ corner) / (corner @ H @ corner), descents
-    assert rough == pytest.approx(exact, rel=0.05)
-    assert by_factors == [pytest.approx(exact, rel=1e-8)] * bool(rough > 1)
+    curvature, own = corner @ H @ corner, 1e-4 * corner @ corner / len(corner)  # of equal cells
+    assert way.descent == pytest.approx(-(g @ corner) / curvature, rel=1e-8)
+    assert way.stiffness == pytest.approx(curvature / own, rel=1e-8)
+    moving = corner != 0
+    free = np.linalg.solve(H[np.ix_(moving, moving)], g[moving])
+    reach = np.linalg.norm(free) / np.linalg.norm(corner)
+    restart(problem)
+    assert way.is_exceeded(0.999 * reach, 50) and not way.is_exceeded(1.001 * reach, 50)
     best = lsq_linear(root.T, -np.linalg.solve(root, g), bounds, "bvls", tol=1e-15).x
-    assert result.cost == pytest.approx(cost(best), rel=1e-9)
+    assert oc.solve(problem).cost == pytest.approx(cost(best), rel=1e-9)
 
 
 @pytest.mark.parallel
@@ -66,7 +84,7 @@ def test_the_box_decides_the_method(bounds, method, options):
     ("bounds", "method", "trials"), [(TIGHT, "Reduced", 2), (LOOSE, "Multigrid", 1)]
 )
 def test_factors_are_made_only_if_rough_solves_speak_for_them(bounds, method, trials, descents):
-    problem = source(80, bounds)
+    problem = solid(bounds)
     result = oc.solve(problem)
     assert (result.method, len(descents)) == (method, trials)
     assert descents[0] == pytest.approx(descents[-1], rel=0.05)
@@ -75,7 +93,8 @@ def test_factors_are_made_only_if_rough_solves_speak_for_them(bounds, method, tr
 
 @pytest.mark.parallel
 def test_a_method_goes_on_undisturbed_after_a_trial_that_says_no(monkeypatch, descents):
-    monkeypatch.setattr(tight_box, "_least_descent", lambda _: np.inf)
+    monkeypatch.setattr(tight_box, "_SURE", {2: np.inf})
+    monkeypatch.setattr(tight_box, "_TINY", {2: 1e-9})
     problem = source(80, TIGHT)
     result = oc.solve(problem)
     alone = oc.solve(source(80, TIGHT), oc.Multigrid())
@@ -85,12 +104,26 @@ def test_a_method_goes_on_undisturbed_after_a_trial_that_says_no(monkeypatch, de
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("n", "method", "trials"), [(16, "Reduced", 1), (80, "Multigrid", 0)])
-def test_only_a_small_problem_is_factorized_where_rough_solves_fail(
-    n, method, trials, descents, monkeypatch
-):
+def test_factors_decide_where_rough_solves_fail(descents, monkeypatch):
     monkeypatch.setattr(tight_box, "_ROUGH_ITERATIONS", 1)
-    assert (oc.solve(source(n, TIGHT)).method, len(descents)) == (method, trials)
+    assert (oc.solve(solid(TIGHT)).method, len(descents)) == ("Reduced", 1)
+
+
+@pytest.mark.parallel
+def test_a_dear_control_goes_to_reduced_within_any_box():
+    problem = source(16, LOOSE, alpha=1e-2)
+    result = oc.solve(problem)
+    assert result.method == "Reduced"
+    assert_is_optimum(result, problem)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("bound", "method"), [(0.4, "Reduced"), (50.0, "Direct")])
+def test_a_cantilevers_softest_mode_does_not_hide_a_tight_box(bound, method, descents):
+    problem = volume_control(unit_domain(2, 12), alpha=1e-4, bounds=(-bound, bound))
+    result = oc.solve(problem)
+    assert (result.method, descents[0] < 0.5) == (method, True)
+    assert_is_optimum(result, problem)
 
 
 @pytest.mark.parallel
@@ -124,7 +157,7 @@ def test_a_trial_that_fails_is_no_error(monkeypatch):
         objective.move(objective.x + 1)
         raise StateError("no state")
 
-    monkeypatch.setattr(tight_box, "_descent", failing)
+    monkeypatch.setattr(tight_box, "WayToCorner", failing)
     result, alone = oc.solve(source(8, LOOSE)), oc.solve(source(8, LOOSE), oc.Direct())
     assert (result.method, result.iterations) == ("Direct", alone.iterations)
     assert result.cost == pytest.approx(alone.cost, rel=1e-12)
@@ -141,8 +174,8 @@ def test_a_box_that_is_open_on_one_side_is_not_tight(descents):
 
 
 @pytest.mark.parallel
-def test_a_dirichlet_control_of_a_displacement_is_tried_by_factors_alone(descents):
-    problem = everyday.lid(2, 80, elastic=True, bounds=(-0.1, 0.1))
+def test_a_dirichlet_control_of_a_displacement_is_tried_on_larger_meshes(descents):
+    problem = everyday.lid(2, 104, elastic=True, bounds=(-0.1, 0.1))
     result = oc.solve(problem)
     assert (result.method, len(descents)) == ("Reduced", 1)
     assert_is_optimum(result, problem)
