@@ -49,7 +49,7 @@ class Dual:
         if self._model.is_touchy:
             x, lower, upper = pair.point, terms.lower, terms.upper
             return np.nextafter(x, np.select([x <= lower, x >= upper], [upper, lower], x))
-        return self._model.tempered(self.predict(pair), self.shift)
+        return self.predict(pair)
 
     def start(self, held: Array) -> tuple[Pair, Mask, float]:
         """As `minimize`, for a set that was chosen for another model.

@@ -7,9 +7,8 @@ import numpy as np
 from fetiocp.linalg.cg import Until, conjugate_gradients
 from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.models import SKETCH, Model, Task
-from fetiocp.parallel import Array, anywhere, dot, largest
+from fetiocp.parallel import Array, anywhere, largest
 
-_OVERSHOT = 0.1  # a part of the way, within which a lowest point shows that its end is far off
 _KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
 
 
@@ -30,21 +29,6 @@ class KrylovModel(Model[Objective]):
     ) -> None:
         super().__init__(objective, gradient)
         self._rtol, self._limit, self._monitor, self._first = rtol, limit, monitor, 0.0
-
-    def tempered(self, guess: Array, shift: float) -> Array:
-        """The lowest point on the way there, if the guess lies far beyond that. It steps there.
-
-        Bounds that only such a guess reaches would take several sets to let go again.
-        """
-        objective, x, terms = self.objective, self.objective.x, self.objective.nonsmooth
-        if anywhere(self.comm, self.step) or not anywhere(self.comm, way := guess - x):
-            return guess
-        product = objective.hessian(way)
-        curvature = dot(self.comm, way, product + shift * objective.metric(way))
-        gain = terms.cost(x) - terms.cost(guess) - dot(self.comm, self.slope, way)
-        part = gain / curvature if 0 < gain < _OVERSHOT * curvature else 1.0
-        self.step, self.slope = part * way, self.slope + part * product
-        return guess if part == 1 else x + self.step
 
     def minimize(self, task: Task) -> None:
         self._solve(task, 0.0)

@@ -82,10 +82,6 @@ class Model[O: ControlSpace](ABC):
             added = added + task.barrier.weights * (self.step - task.barrier.centre)
         return added
 
-    def tempered(self, guess: Array, shift: float) -> Array:
-        """A first guess at the minimum, or a better one, if the model can judge it cheaply."""
-        return guess
-
     @abstractmethod
     def minimize(self, task: Task) -> None:
         """Raises `NegativeCurvature` where the task has no minimum."""

@@ -8,7 +8,6 @@ import kinds
 import pytest
 from cases import assert_same, fields, gap, integral, poisson, restart, unit
 from dolfinx import fem
-from elasticity import unit_domain, volume_control
 from scipy.optimize import minimize
 from ufl import dx, grad, inner, pi, sin
 
@@ -124,13 +123,6 @@ def test_a_sweep_starts_warm():
     (alpha,) = problem.J.constants()
     alpha.value = 1.1e-5
     assert 0 < oc.solve(problem, oc.Direct()).iterations < cold
-
-
-@pytest.mark.parallel
-def test_bounds_that_only_the_first_guess_reaches_are_never_held():
-    result = oc.solve(volume_control(unit_domain(2, 12), bounds=(-3, 3)), oc.Reduced())
-    assert not any(row["active"] for row in result.history)
-    assert_same(result, oc.solve(volume_control(unit_domain(2, 12)), oc.Direct()), 1e-6)
 
 
 def test_sketches_spare_products_and_give_the_same_optimum(monkeypatch):
