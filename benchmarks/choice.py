@@ -10,7 +10,8 @@ from elasticity import graded, unit_domain, volume_control
 
 METHODS = oc.Direct, oc.FETIDP, oc.Multigrid, oc.Reduced
 SCALAR = {2: (16, 32, 42, 44, 64, 132), 3: (6, 8, 9, 10, 12, 18)}  # cells along a side
-BOXED = {2: (16, 30, 32, 74, 78, 140, 142), 3: (8, 15, 16, 20)}
+BOXED = {2: (16, 30, 32, 76, 140, 142), 3: (8, 12, 13, 15, 16, 20)}
+BOXED_VECTOR = {2: (16, 22, 48, 76, 98, 100), 3: (5, 6, 8, 10, 11, 13)}
 VECTOR = {2: (16, 30, 32, 48, 96), 3: (4, 5, 6, 8, 12)}
 FLOW = {2: (8, 16, 18, 22, 24, 32), 3: (3, 4, 5, 6)}
 
@@ -38,6 +39,19 @@ def bounded_load(dim, n):
     return volume_control(unit_domain(dim, n), young=graded, bounds=(-0.5, 0.5))
 
 
+def rubber(dim, n):
+    return volume_control(unit_domain(dim, n), young=graded, nu=0.499)
+
+
+def bounded_rubber(dim, n):
+    return volume_control(unit_domain(dim, n), young=graded, nu=0.49, bounds=(-0.5, 0.5))
+
+
+def loose_load(dim, n):
+    """The trial of its box is wasted, and costs the most here."""
+    return volume_control(unit_domain(dim, n), young=graded, nu=0.49, bounds=(-1e4, 1e4))
+
+
 def tight_lid(dim, n):
     return everyday.lid(dim, n, elastic=True, bounds=(-0.3, 0.3))
 
@@ -50,7 +64,10 @@ PROBLEMS = {
     tight_box: BOXED,
     everyday.conductivity: SCALAR,
     elastic: VECTOR,
-    bounded_load: {2: (16, 22, 48, 76, 78), 3: (5, 6, 10, 11)},
+    rubber: VECTOR,
+    bounded_load: BOXED_VECTOR,
+    bounded_rubber: BOXED_VECTOR,
+    loose_load: BOXED_VECTOR,
     everyday.traction: VECTOR,
     everyday.lid: {2: (32, 50, 58, 68, 70, 132), 3: (8, 10, 11, 12, 18)},
     tight_lid: {2: (24, 40, 64, 132), 3: (6, 8, 14)},

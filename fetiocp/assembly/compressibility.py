@@ -16,10 +16,8 @@ def bulk_ratio(system: System) -> float:
     operator is the undecomposed assembler's, at the present point. Collective.
     """
     states, dim = system.fields[STATE], system.mesh.geometry.dim
-    are_vectors = all(
-        state.ufl_shape == (dim,) and not state.ufl_element().is_mixed for state in states.functions
-    )
-    if dim < 2 or not (are_vectors and has_nodal_variables(states)):
+    are_vectors = all(state.ufl_shape == (dim,) for state in states.functions)
+    if dim < 2 or system.is_mixed or not (are_vectors and has_nodal_variables(states)):
         return 1.0
     assembler = system.undecomposed()
     scatter = assembler.scatters[STATE]

@@ -79,6 +79,11 @@ class System:
         """With the penalty that is now imposed."""
         return self.has_quadratic_lagrangian and self.constraints.quadratic
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether a state has a mixed element, as a flow's has."""
+        return any(state.ufl_element().is_mixed for state in self.fields[STATE].functions)
+
     def movable(self) -> Masks:
         """The owned dofs that are unknowns, or that follow some."""
         steered = [each.dofs for each in self.conditions.steered]

@@ -32,11 +32,14 @@ _FOR_SETS = range(1000, 25_000)  # state dofs in 2D, at which multigrid takes a 
 _SMALL_UNTORN = 2500  # as `_SMALL`, for what cannot be torn, as its cycles are slower
 _SMALL_SADDLE = 4500  # and for a saddle point that one factorization solves
 _SMALL_STEERED = {2: 5000, 3: 1500}  # and for a Dirichlet control
-_LARGE_INFLOW = 25_000  # from which multigrid is worth a try for a flow that a boundary drives
+_LARGE_INFLOW = 20_000  # from which multigrid is worth a try for a flow that a boundary drives
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _COMPRESSIBLE = 5.5  # the bulk ratio, of nu = 0.41, up to which multigrid suits sets in 2D
-_INCOMPRESSIBLE = 130.0  # and that of nu = 0.496, from which it loses patience in 3D
-_MODEST = 50_000  # state dofs of such a body, up to which the operator's factors are the faster
+_INCOMPRESSIBLE = 75.0  # that of nu = 0.493, from which it needs patience in 3D
+_LOCKED = 250.0  # and that of nu = 0.498, from which factors beat it up to the next size
+_MODEST_IF_LOCKED = 50_000  # state dofs
+_SMALL_IF_INCOMPRESSIBLE = 2000  # below which factors beat it at either ratio
+_SMALL_IF_LOCKED = 25_000  # below which Direct beats FETI-DP
 _FIT = 1e-10  # the optimality for Reduced where its last steps are cheap, as for parameters alone
 
 
@@ -91,25 +94,36 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
     small = _SMALL.get(dim, math.inf)
     multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
     if obstacle(system):
-        is_small = size < max(small, _small_if_untorn(system, plain))
-        first = [] if is_small else _first_if_untorn(problem, size, multigrid)
+        is_small = size < _small_if_untorn(problem, small, plain)
+        first = [] if is_small else _first_if_untorn(problem, size, multigrid, plain)
         return [*first, direct, reduced], direct
     suits_sets = traits.limited and (dim == 3 or (dim == 2 and int(size) in _FOR_SETS))
     if (size < small and not suits_sets) or total(problem.comm, system.free[STATE]) <= ONE_LEVEL:
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
     if dim == 3 and multigrid and problem.bulk_ratio > _INCOMPRESSIBLE:
-        return [*_first_if_incompressible(problem, size), *methods], direct
+        return [*_first_if_incompressible(problem, size, plain), *methods], direct
     suits_sets = suits_sets and problem.bulk_ratio < _COMPRESSIBLE
     if dim == 3 or suits_sets or _multigrid_wins_in_the_plane(system, plain):
         return [*multigrid, *methods], direct
     return methods, direct
 
 
-def _first_if_incompressible(problem: Formulation, size: float) -> list[Method]:
-    """In 3D, multigrid then needs hundreds of iterations, and FETI-DP its adaptive coarse space."""
-    is_modest = problem.traits.quadratic and not problem.constraints and size < _MODEST
-    return [*[Reduced(rtol=_FIT, max_iterations=100)] * is_modest, Multigrid()]
+def _first_if_incompressible(problem: Formulation, size: float, plain: bool) -> list[Method]:
+    """In 3D, multigrid then needs hundreds of iterations, and FETI-DP its adaptive coarse space.
+
+    Factors do not mind. CG gets about as long as `Direct` would take on a small mesh.
+    """
+    is_small = size < _SMALL_IF_INCOMPRESSIBLE
+    suits_factors = is_small or (problem.bulk_ratio > _LOCKED and size < _MODEST_IF_LOCKED)
+    if problem.constraints or not (problem.traits.quadratic and suits_factors):
+        return [Multigrid()]
+    reduced = Reduced(rtol=_FIT, max_iterations=30)
+    if not plain:
+        return [reduced, Multigrid()]
+    if is_small:
+        return [Direct()]
+    return [reduced, Direct()] if size < _SMALL_IF_LOCKED else [reduced]
 
 
 def is_too_large_to_factorize(problem: Formulation) -> bool:
@@ -121,25 +135,33 @@ def is_too_large_to_factorize(problem: Formulation) -> bool:
     return largest_state > _HUGE and not unfit_element(system, STATE)
 
 
-def _small_if_untorn(system: System, plain: bool) -> int:
+def _small_if_untorn(problem: Formulation, small: float, plain: bool) -> float:
+    """`small` is that of a problem that can be torn."""
+    system = problem.system
     if system.conditions.steered:
-        return _SMALL_STEERED.get(system.mesh.topology.dim, _SMALL_UNTORN)
-    return _SMALL_SADDLE if plain and _is_mixed(system) else _SMALL_UNTORN
+        return max(small, _SMALL_STEERED.get(system.mesh.topology.dim, _SMALL_UNTORN))
+    if system.is_mixed:
+        return max(small, _SMALL_SADDLE if plain else _SMALL_UNTORN)
+    has_sets = problem.traits.limited and system.mesh.topology.dim > 1
+    return _FOR_SETS.start if has_sets else max(small, _SMALL_UNTORN)
 
 
-def _first_if_untorn(problem: Formulation, size: float, multigrid: list[Method]) -> list[Method]:
-    """Multigrid's pressure does not feel a Dirichlet control, whose few dofs suit CG instead."""
+def _first_if_untorn(
+    problem: Formulation, size: float, multigrid: list[Method], plain: bool
+) -> list[Method]:
+    """Multigrid's pressure does not feel a Dirichlet control, whose few dofs suit CG instead.
+
+    On a large mesh, a few hundred iterations are cheaper than factors all the same.
+    """
     system, is_solid = problem.system, problem.system.mesh.topology.dim == 3
-    if not (system.conditions.steered and _is_mixed(system)):
+    if not (system.conditions.steered and system.is_mixed):
         return multigrid
     methods = multigrid if is_solid and size > _LARGE_INFLOW else []
+    if methods and plain:
+        methods = [Multigrid()]
     if not problem.constraints and (is_solid or problem.traits.quadratic):
         return [*methods, Reduced(max_iterations=100)]
     return methods
-
-
-def _is_mixed(system: System) -> bool:
-    return any(state.ufl_element().is_mixed for state in system.fields[STATE].functions)
 
 
 def _multigrid_wins_in_the_plane(system: System, plain: bool) -> bool:

@@ -27,6 +27,7 @@ from fetiocp.problems.formulation import Formulation
 # State dofs by dimension, up to which factors are worth a trial.
 _SMALL = {2: 20_000, 3: 2500}
 _SMALL_STEERED = {2: 60_000, 3: 2500}  # for a vector's Dirichlet control, whose sets are dear
+_SMALL_MIXED = {2: 16_000, 3: 2500}
 _SMALL_NONLINEAR = {2: 4500, 3: 2500}
 _SMALL_RUBBER = {3: 9000}  # for a body that slows both multigrid and rough solves
 _SMALL_IF_PROMISING = {3: 4500}  # if rough solves have spoken for them
@@ -59,13 +60,18 @@ def _is_worth_factors(problem: Formulation) -> bool:
     """Rough solves miss some of the curvature, so only their no is final."""
     if not problem.traits.quadratic:
         return _is_within(_SMALL_NONLINEAR, problem)
-    is_steered = problem.system.conditions.steered and _is_vector(problem)
-    if _is_within(_SMALL_STEERED if is_steered else _SMALL, problem):
+    if _is_within(_small_if_quadratic(problem), problem):
         return True
     if _is_within(_SMALL_RUBBER, problem) and problem.bulk_ratio > _RUBBER:
         return True
     is_in_doubt = _is_within(_SMALL_IF_PROMISING, problem)
     return is_in_doubt and _trial(problem, _rough_objective, probes=0) is not False
+
+
+def _small_if_quadratic(problem: Formulation) -> dict[int, int]:
+    if problem.system.conditions.steered and _is_vector(problem):
+        return _SMALL_STEERED
+    return _SMALL_MIXED if problem.system.is_mixed else _SMALL
 
 
 def _trial(

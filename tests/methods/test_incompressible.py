@@ -40,7 +40,9 @@ def test_other_states_have_a_bulk_ratio_of_one():
         (2, 24, 0.3, (-5, 5), "Multigrid"),
         (2, 24, 0.49, (-5, 5), "FETIDP"),
         (3, 7, 0.3, None, "Multigrid"),
-        (3, 7, 0.499, None, "Reduced"),
+        (3, 7, 0.499, None, "Direct"),
+        (3, 7, 0.499, (-1, 1), "Reduced"),
+        (3, 8, 0.499, None, "Reduced"),
     ],
 )
 def test_poissons_ratio_decides_the_method(dim, n, nu, bounds, method):
@@ -50,9 +52,14 @@ def test_poissons_ratio_decides_the_method(dim, n, nu, bounds, method):
     assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
 
 
+def test_direct_follows_reduced_if_the_control_is_cheap():
+    result = oc.solve(volume_control(unit_domain(3, 8), alpha=1e-6, nu=0.499))
+    assert (result.method, result.optimality < 1e-10) == ("Direct", True)
+
+
 def test_multigrid_is_patient_with_a_body_too_large_for_factors(monkeypatch):
-    monkeypatch.setattr("fetiocp.methods.choice._MODEST", 0)
-    result = oc.solve(volume_control(unit_domain(3, 7), nu=0.499))
+    monkeypatch.setattr("fetiocp.methods.choice._MODEST_IF_LOCKED", 0)
+    result = oc.solve(volume_control(unit_domain(3, 8), nu=0.499))
     assert (result.method, result.iterations > 150) == ("Multigrid", True)
 
 
