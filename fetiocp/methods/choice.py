@@ -112,18 +112,20 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
 def _first_if_incompressible(problem: Formulation, size: float, plain: bool) -> list[Method]:
     """In 3D, multigrid then needs hundreds of iterations, and FETI-DP its adaptive coarse space.
 
-    Factors do not mind. CG gets about as long as `Direct` would take on a small mesh.
+    Factors do not mind. CG gets about as long as `Direct` would take on a small mesh. It gets no
+    second chance that would free another method's factors.
     """
     is_small = size < _SMALL_IF_INCOMPRESSIBLE
     suits_factors = is_small or (problem.bulk_ratio > _LOCKED and size < _MODEST_IF_LOCKED)
     if problem.constraints or not (problem.traits.quadratic and suits_factors):
         return [Multigrid()]
-    reduced = Reduced(rtol=_FIT, max_iterations=30)
+    has_lost = problem.keeps_other_than(Reduced)
+    by_cg: list[Method] = [] if has_lost else [Reduced(rtol=_FIT, max_iterations=30)]
     if not plain:
-        return [reduced, Multigrid()]
+        return [*by_cg, Multigrid()]
     if is_small:
         return [Direct()]
-    return [reduced, Direct()] if size < _SMALL_IF_LOCKED else [reduced]
+    return [*by_cg, Direct()] if size < _SMALL_IF_LOCKED else by_cg
 
 
 def is_too_large_to_factorize(problem: Formulation) -> bool:

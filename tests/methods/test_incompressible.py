@@ -52,9 +52,11 @@ def test_poissons_ratio_decides_the_method(dim, n, nu, bounds, method):
     assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
 
 
-def test_direct_follows_reduced_if_the_control_is_cheap():
-    result = oc.solve(volume_control(unit_domain(3, 8), alpha=1e-6, nu=0.499))
-    assert (result.method, result.optimality < 1e-10) == ("Direct", True)
+def test_direct_follows_reduced_if_the_control_is_cheap_and_then_stays(capsys):
+    problem = volume_control(unit_domain(3, 8), alpha=1e-6, nu=0.499)
+    for said in ("going on with Direct", "solving with Direct"):
+        assert oc.solve(restart(problem)).optimality < 1e-10
+        assert said in capsys.readouterr().err
 
 
 def test_multigrid_is_patient_with_a_body_too_large_for_factors(monkeypatch):
