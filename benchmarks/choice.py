@@ -10,8 +10,8 @@ from elasticity import graded, unit_domain, volume_control
 
 METHODS = oc.Direct, oc.FETIDP, oc.Multigrid, oc.Reduced
 SCALAR = {2: (16, 32, 42, 44, 64, 132), 3: (6, 8, 9, 10, 12, 18)}  # cells along a side
-BOXED = {2: (16, 30, 32, 76, 140, 142), 3: (8, 12, 13, 15, 16, 20)}
-BOXED_VECTOR = {2: (16, 22, 48, 76, 98, 100), 3: (5, 6, 8, 10, 11, 13)}
+BOXED = {2: (16, 30, 32, 76, 142, 144), 3: (8, 12, 14, 15, 17, 18)}
+BOXED_VECTOR = {2: (16, 22, 48, 76, 98, 100), 3: (5, 6, 8, 10, 11, 13, 14)}
 VECTOR = {2: (16, 30, 32, 48, 96), 3: (4, 5, 6, 8, 12)}
 FLOW = {2: (8, 16, 18, 22, 24, 32), 3: (3, 4, 5, 6)}
 
@@ -64,7 +64,7 @@ PROBLEMS = {
     tight_box: BOXED,
     everyday.conductivity: SCALAR,
     elastic: VECTOR,
-    rubber: VECTOR,
+    rubber: {2: (32, 58, 60, 98, 100), 3: (5, 6, 7, 8, 12)},
     bounded_load: BOXED_VECTOR,
     bounded_rubber: BOXED_VECTOR,
     loose_load: BOXED_VECTOR,

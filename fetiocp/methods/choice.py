@@ -12,6 +12,7 @@ from fetiocp.methods import space_time
 from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
+from fetiocp.methods.incompressible import first_if_incompressible
 from fetiocp.methods.method import Method
 from fetiocp.methods.multigrid import (
     ImpatientMultigrid,
@@ -35,12 +36,7 @@ _SMALL_STEERED = {2: 5000, 3: 1500}  # and for a Dirichlet control
 _LARGE_INFLOW = 20_000  # from which multigrid is worth a try for a flow that a boundary drives
 _HUGE = 100_000  # dofs of a state in 3D, above which a dozen solves are faster than its factors
 _COMPRESSIBLE = 5.5  # the bulk ratio, of nu = 0.41, up to which multigrid suits sets in 2D
-_INCOMPRESSIBLE = 75.0  # that of nu = 0.493, from which it needs patience in 3D
-_LOCKED = 250.0  # and that of nu = 0.498, from which factors beat it up to the next size
-_MODEST_IF_LOCKED = 50_000  # state dofs
-_SMALL_IF_INCOMPRESSIBLE = 2000  # below which factors beat it at either ratio
-_SMALL_IF_LOCKED = 25_000  # below which Direct beats FETI-DP
-_FIT = 1e-10  # the optimality for Reduced where its last steps are cheap, as for parameters alone
+_FIT = 1e-10  # the optimality for parameters alone, as their last steps are cheap
 
 
 def candidates(problem: Formulation) -> tuple[list[Method], Method]:
@@ -101,31 +97,12 @@ def _by_traits(problem: Formulation) -> tuple[list[Method], Method]:
     if (size < small and not suits_sets) or total(problem.comm, system.free[STATE]) <= ONE_LEVEL:
         return [direct, reduced, FETIDP(), AugmentedLagrangian()], direct
     methods: list[Method] = [FETIDP(), direct, reduced, AugmentedLagrangian()]
-    if dim == 3 and multigrid and problem.bulk_ratio > _INCOMPRESSIBLE:
-        return [*_first_if_incompressible(problem, size, plain), *methods], direct
+    if multigrid and (first := first_if_incompressible(problem, size)):
+        return [*first, *methods], direct
     suits_sets = suits_sets and problem.bulk_ratio < _COMPRESSIBLE
     if dim == 3 or suits_sets or _multigrid_wins_in_the_plane(system, plain):
         return [*multigrid, *methods], direct
     return methods, direct
-
-
-def _first_if_incompressible(problem: Formulation, size: float, plain: bool) -> list[Method]:
-    """In 3D, multigrid then needs hundreds of iterations, and FETI-DP its adaptive coarse space.
-
-    Factors do not mind. CG gets about as long as `Direct` would take on a small mesh. It gets no
-    second chance that would free another method's factors.
-    """
-    is_small = size < _SMALL_IF_INCOMPRESSIBLE
-    suits_factors = is_small or (problem.bulk_ratio > _LOCKED and size < _MODEST_IF_LOCKED)
-    if problem.constraints or not (problem.traits.quadratic and suits_factors):
-        return [Multigrid()]
-    has_lost = problem.keeps_other_than(Reduced)
-    by_cg: list[Method] = [] if has_lost else [Reduced(rtol=_FIT, max_iterations=30)]
-    if not plain:
-        return [*by_cg, Multigrid()]
-    if is_small:
-        return [Direct()]
-    return [*by_cg, Direct()] if size < _SMALL_IF_LOCKED else by_cg
 
 
 def is_too_large_to_factorize(problem: Formulation) -> bool:

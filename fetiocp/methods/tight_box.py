@@ -24,7 +24,7 @@ from fetiocp.optimizers.corner import WayToCorner
 from fetiocp.parallel import anywhere, total
 from fetiocp.problems.formulation import Formulation
 
-# State dofs by dimension, up to which factors are worth a trial.
+# Free state dofs by dimension, up to which factors are worth a trial.
 _SMALL = {2: 20_000, 3: 2500}
 _SMALL_STEERED = {2: 60_000, 3: 2500}  # for a vector's Dirichlet control, whose sets are dear
 _SMALL_MIXED = {2: 16_000, 3: 2500}
@@ -120,4 +120,4 @@ def _is_within(limits: dict[int, int], problem: Formulation) -> bool:
 
 
 def _size(problem: Formulation) -> float:
-    return total(problem.comm, len(problem.system.free[STATE]))
+    return total(problem.comm, problem.system.free[STATE])

@@ -39,6 +39,9 @@ def test_other_states_have_a_bulk_ratio_of_one():
     [
         (2, 24, 0.3, (-5, 5), "Multigrid"),
         (2, 24, 0.49, (-5, 5), "FETIDP"),
+        (2, 32, 0.3, None, "FETIDP"),
+        (2, 32, 0.499, None, "Direct"),
+        (2, 60, 0.499, None, "Reduced"),
         (3, 7, 0.3, None, "Multigrid"),
         (3, 7, 0.499, None, "Direct"),
         (3, 7, 0.499, (-1, 1), "Reduced"),
@@ -60,7 +63,7 @@ def test_direct_follows_reduced_if_the_control_is_cheap_and_then_stays(capsys):
 
 
 def test_multigrid_is_patient_with_a_body_too_large_for_factors(monkeypatch):
-    monkeypatch.setattr("fetiocp.methods.choice._MODEST_IF_LOCKED", 0)
+    monkeypatch.setattr("fetiocp.methods.incompressible._MODEST", {3: 0})
     result = oc.solve(volume_control(unit_domain(3, 8), nu=0.499))
     assert (result.method, result.iterations > 150) == ("Multigrid", True)
 

@@ -26,7 +26,7 @@ def source(n, bounds, comm=MPI.COMM_WORLD, alpha=1e-6, **options):
 
 def solid(bounds):
     """It is too large to be factorized on the off chance."""
-    return poisson(unit("tetrahedron", 13), 1e-6, bounds=bounds)
+    return poisson(unit("tetrahedron", 15), 1e-6, bounds=bounds)
 
 
 def assert_is_optimum(result, problem):
