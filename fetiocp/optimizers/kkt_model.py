@@ -40,14 +40,10 @@ class KKTModel(Model[FullSpace]):
         x = {i: self.objective.fields[i] + change for i, change in self.change.items()}
         return x | self.objective.packing.split(controls, x)
 
-    def minimize(self, task: Task) -> None:
-        self._solve(task, 0.0)
-
     def sketch(self, task: Task) -> bool:
         return self._solve(task, SKETCH if self._kkt.inexact and not self.is_touchy else 0.0)
 
     def _solve(self, task: Task, loosest: float) -> bool:
-        """Reduce the residual as the model needs, or by `loosest`. Say if it was the former."""
         kkt, packing = self._kkt, self.objective.packing
         masks = self.objective.free | packing.split(task.free)
         if self._added != (task.shift, task.barrier):

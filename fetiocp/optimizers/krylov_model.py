@@ -30,14 +30,10 @@ class KrylovModel(Model[Objective]):
         super().__init__(objective, gradient)
         self._rtol, self._limit, self._monitor, self._first = rtol, limit, monitor, 0.0
 
-    def minimize(self, task: Task) -> None:
-        self._solve(task, 0.0)
-
     def sketch(self, task: Task) -> bool:
         return self._solve(task, SKETCH)
 
     def _solve(self, task: Task, loosest: float) -> bool:
-        """Reduce the residual as the task needs, or by `loosest`. Say if it was the former."""
         objective, free, barrier = self.objective, task.free, task.barrier
         if anywhere(self.comm, (task.held != self.step) & ~free):
             move = np.where(free, 0.0, task.held - self.step)

@@ -82,11 +82,14 @@ class Model[O: ControlSpace](ABC):
             added = added + task.barrier.weights * (self.step - task.barrier.centre)
         return added
 
-    @abstractmethod
     def minimize(self, task: Task) -> None:
         """Raises `NegativeCurvature` where the task has no minimum."""
+        self._solve(task, 0.0)
 
+    @abstractmethod
     def sketch(self, task: Task) -> bool:
         """Minimize well enough to choose the next active set. Say if that was all of `minimize`."""
-        self.minimize(task)
-        return True
+
+    @abstractmethod
+    def _solve(self, task: Task, loosest: float) -> bool:
+        """Reduce the residual as the task needs, or by `loosest`. Say if it was the former."""
