@@ -46,15 +46,20 @@ def descents(monkeypatch):
     return found
 
 
+@pytest.mark.parametrize("alpha", [1e-4, 1e-6])
 @pytest.mark.parametrize("seed", range(6))
-def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed):
+def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed, alpha):
     rng = np.random.default_rng(seed)
     bounds = np.array([-1, 1]) * rng.uniform(0.5, 1, 2) * 4.0**seed
-    problem = source(8, tuple(bounds), MPI.COMM_SELF, alpha=1e-4)
-    way = WayToCorner(oc.Reduced().objective_of(formulation_of(problem, "a test")))
+    problem = source(8, tuple(bounds), MPI.COMM_SELF, alpha)
+    formulation = formulation_of(problem, "a test")
+    rough = WayToCorner(tight_box._rough_objective(formulation))
+    restart(problem)
+    way = WayToCorner(oc.Reduced().objective_of(formulation))
     H, g, _, cost = dense_model(problem)
     corner, root = np.select([g > 0, g < 0], list(bounds)), np.linalg.cholesky(H)
-    curvature, own = corner @ H @ corner, 1e-4 * corner @ corner / len(corner)  # of equal cells
+    curvature, own = corner @ H @ corner, alpha * corner @ corner / len(corner)  # equal cells
+    assert rough.descent == pytest.approx(-(g @ corner) / curvature, rel=0.05)
     assert way.descent == pytest.approx(-(g @ corner) / curvature, rel=1e-8)
     assert way.stiffness == pytest.approx(curvature / own, rel=1e-8)
     moving = corner != 0
