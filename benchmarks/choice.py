@@ -48,7 +48,7 @@ def bounded_rubber(dim, n):
 
 
 def loose_load(dim, n):
-    """The trial of its box is wasted, and costs the most here."""
+    """Its control never reaches a bound."""
     return volume_control(unit_domain(dim, n), young=graded, nu=0.49, bounds=(-1e4, 1e4))
 
 

@@ -65,26 +65,26 @@ def conductivity(dim, n):
     return oc.Problem(F, J, state=y, control=u, bcs=ends)
 
 
-def traction(dim, n):
+def traction(dim, n, alpha=1e-4, nu=0.3, **options):
     """The load on top of a cantilever that bends its underside into a parabola."""
     domain = unit_domain(dim, n)
     y, u, v = unknowns(domain, (*P1, (dim,)), (*P1, (dim,)))
     top, sag = domain.ds("top"), 0.1 * ufl.SpatialCoordinate(domain.mesh)[0] ** 2
-    F = elastic_energy(y, v, young=2.6) - inner(u, v) * top
+    F = elastic_energy(y, v, young=2.6, nu=nu) - inner(u, v) * top
     miss = y - sag * ufl.unit_vector(1, dim)
-    J = half_square(miss, domain.ds("bottom")) + 1e-4 * half_square(u, top)
+    J = half_square(miss, domain.ds("bottom")) + alpha * half_square(u, top)
     clamp = domain.dirichlet(y.function_space, 0.0, "left")
-    return oc.Problem(F, J, state=y, control=u, bcs=[clamp])
+    return oc.Problem(F, J, state=y, control=u, bcs=[clamp], **options)
 
 
-def lid(dim, n, elastic=False, **options):
+def lid(dim, n, elastic=False, alpha=1e-4, nu=0.3, **options):
     """The temperature, or the displacement, that is set on top of a body with a fixed base."""
     domain, element = unit_domain(dim, n), (*P1, (dim,)) if elastic else P1
     y, u, v = unknowns(domain, element, element)
-    F = elastic_energy(y, v, young=2.6) if elastic else inner(grad(y), grad(v)) * dx
+    F = elastic_energy(y, v, young=2.6, nu=nu) if elastic else inner(grad(y), grad(v)) * dx
     wave = ripple(unknowns(domain, P1, P1)[0])
     miss = y - (wave * ufl.unit_vector(1, dim) if elastic else wave)
-    J = half_square(miss) + 1e-4 * half_square(u, domain.ds("top"))
+    J = half_square(miss) + alpha * half_square(u, domain.ds("top"))
     base = domain.dirichlet(y.function_space, 0.0, "bottom")
     bcs = [oc.DirichletControl(u, domain.facets("top")), base]
     return oc.Problem(F, J, state=y, control=u, bcs=bcs, **options)
@@ -102,17 +102,17 @@ def eddy(mesh):
     return 16 * a * b * (1 - a) * (1 - b) * ufl.as_vector(turn)
 
 
-def stokes(dim, n, reynolds=0.0):
+def stokes(dim, n, reynolds=0.0, alpha=1e-5, **options):
     """A body force that stirs a box of fluid, which is open on the right."""
     domain = unit_domain(dim, n)
     y, u, test = unknowns(domain, taylor_hood(domain), (*DG0, (dim,)))
     (w, p), (v, q) = ufl.split(y), ufl.split(test)
     force = u - reynolds * grad(w) * w if reynolds else u
     F = (inner(grad(w), grad(v)) - p * ufl.div(v) - ufl.div(w) * q - inner(force, v)) * dx
-    J = half_square(w - eddy(domain.mesh)) + 1e-5 * half_square(u)
+    J = half_square(w - eddy(domain.mesh)) + alpha * half_square(u)
     walls = [group.name for group in domain.groups if group.name != "right"]
     no_slip = domain.dirichlet(y.function_space.sub(0), 0.0, *walls)
-    return oc.Problem(F, J, state=y, control=u, bcs=[no_slip])
+    return oc.Problem(F, J, state=y, control=u, bcs=[no_slip], **options)
 
 
 def navier_stokes(dim, n):

@@ -253,7 +253,7 @@ def main():
     own = everyday, transient, plane, cores, growth, solid, levels, ranks, small, adjoint, bddc
     parts = {part.__name__: part for part in own}
     counting = "counts", "robustness", "published", "hard"
-    for name in (*counting, "choice", "fits", "limits", "load_cases", "adaptive"):
+    for name in (*counting, "choice", "random_choice", "fits", "limits", "load_cases", "adaptive"):
         parts[name] = scripts(f"{name}.py")
     parts["augmented"] = scripts("augmented.py", "../demos/two_subdomains.py")
     parts["windows"] = scripts("windows.py table", "windows.py speed")

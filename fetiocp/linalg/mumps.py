@@ -16,7 +16,7 @@ from fetiocp.parallel import Array, Indices, anywhere, dot, norm
 _PREFIX = "fetiocp_direct_"
 HARMLESS = 1e11  # a norm of the inverse that needs no closer look
 _WORST_CONDITION = 1e14  # Skeel's, at which the last two digits of the entries decide the solution
-_MODEST = 20_000  # unknowns in the plane, up to which a dissection saves little fill
+MODEST = 20_000  # unknowns in the plane, up to which a dissection saves little fill
 _MINIMUM_FILL = 2  # the ordering that MUMPS itself takes up to 10,000 unknowns
 _WORKSPACE_CODES = (-8, -9, -14, -15, -17, -20)
 _SINGULAR_CODES = (-6, -10)
@@ -169,7 +169,7 @@ class Mumps:
         factor = self._pc.getFactorMatrix()
         factor.setMumpsIcntl(13, 1)  # without ScaLAPACK at the root, the inertia is exact
         factor.setMumpsIcntl(14, margin)
-        if self._planar and rows.shape[1] <= _MODEST:
+        if self._planar and rows.shape[1] <= MODEST:
             factor.setMumpsIcntl(7, _MINIMUM_FILL)
 
     def _set_up(self, rows: sp.csr_array) -> None:

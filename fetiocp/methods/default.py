@@ -7,7 +7,7 @@ from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularE
 from fetiocp.methods.choice import candidates
 from fetiocp.methods.method import Infeasible, Method, NoState, NotConvex, Unsuited
 from fetiocp.methods.space_time import TooLarge
-from fetiocp.methods.tight_box import reduced_if_tight
+from fetiocp.methods.trial import reduced_if_promising
 from fetiocp.objectives.state import SingularState
 from fetiocp.problems.formulation import Formulation, Snapshot
 from fetiocp.results.record import Record
@@ -30,7 +30,7 @@ def in_turn(
     # While this is held, the methods get the matrices that choosing them has assembled.
     _shared = None if problem.traits.steps else problem.system.undecomposed()
     methods, reference = candidates(problem)
-    methods = [*reduced_if_tight(problem, methods[0]), *methods]
+    methods = [*reduced_if_promising(problem, methods[0]), *methods]
     verdict: FetiocpError | None = None
     tried: list[str] = []
     for method in methods:

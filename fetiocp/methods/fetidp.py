@@ -33,7 +33,7 @@ class FETIDP(Method[Stationary]):
             problem, and else Newton or active-set steps.
     """
 
-    tears = True
+    tears, _when_slow = True, "auto"
 
     def __init__(
         self,
@@ -54,13 +54,14 @@ class FETIDP(Method[Stationary]):
 
     def run(self, problem: Stationary, record: Record) -> Outcome:
         averages, deluxe = self.coarse != "vertices", self.scaling != "multiplicity"
-        adaptive = {"adaptive": "always", "auto": "auto" if deluxe else "never"}.get(self.coarse)
+        when_slow = self._when_slow if deluxe else "never"
+        adaptive = {"adaptive": "always", "auto": when_slow}.get(self.coarse, "never")
 
         def build() -> TornKKT:
             tearing = Tearing(self.name, problem.system, self.subdomains)
             # Refinement restarts the iteration, which only a fast one does not mind.
             options = {"averages": averages, "deluxe": deluxe, "single": averages and deluxe}
-            return TornKKT(tearing, tearing.solver(adaptive=adaptive or "never", **options))
+            return TornKKT(tearing, tearing.solver(adaptive=adaptive, **options))
 
         with record.timed("decomposition"):
             torn = problem.workspace((FETIDP, self.subdomains, self.coarse, deluxe), build)
@@ -72,3 +73,9 @@ class FETIDP(Method[Stationary]):
         if not (averages and deluxe):
             outcome = outcome.advising("The default coarse space and scaling are more robust.")
         return outcome.holding(subdomains=torn.tearing.decomposition.cell_tags)
+
+
+class PatientFETIDP(FETIDP):
+    """Minds the time and not the iterations, so it is later to enrich its coarse space."""
+
+    name, _when_slow = "FETIDP", "late"

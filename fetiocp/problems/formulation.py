@@ -1,6 +1,7 @@
 """A problem as the layers above see it. `Problem` and `TransientProblem` are its public faces."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from ufl.core.expr import Expr
 
 from fetiocp.assembly.compressibility import bulk_ratio
 from fetiocp.assembly.kernels import Watch
+from fetiocp.assembly.room import room
 from fetiocp.assembly.system import System
 from fetiocp.errors import InputError
 from fetiocp.linalg.blocks import ADJOINT, STATE, Fields
@@ -106,6 +108,19 @@ class Formulation(ABC):
     def bulk_ratio(self) -> float:
         """Large for a nearly incompressible body. It is measured once, as it only picks methods."""
         return bulk_ratio(self.system)
+
+    @functools.cached_property
+    def room(self) -> float:
+        """Large for a stationary problem's bounds that are far off. It too is measured once."""
+        if not self.traits.limited:
+            return math.inf
+        if self.constraints:  # which may force a control that costs more than the start
+            return 0.0
+        start = self.snapshot()
+        try:
+            return room(self.system)
+        finally:
+            self.restore(start)
 
     @property
     def written(self) -> list[ufl.Form | Expr]:

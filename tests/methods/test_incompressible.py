@@ -9,6 +9,7 @@ from cases import assert_same, poisson, restart, unit
 from elasticity import graded, unit_domain, volume_control
 
 from fetiocp.assembly.loops import OwnLoop
+from fetiocp.linalg.fetidp.partial import PartialSystem
 from fetiocp.problems.formulation import formulation_of
 
 
@@ -37,35 +38,60 @@ def test_other_states_have_a_bulk_ratio_of_one():
 @pytest.mark.parametrize(
     ("dim", "n", "nu", "bounds", "method"),
     [
-        (2, 24, 0.3, (-5, 5), "Multigrid"),
-        (2, 24, 0.49, (-5, 5), "FETIDP"),
+        (2, 26, 0.3, (-1, 1), "Multigrid"),
+        (2, 26, 0.49, (-1, 1), "FETIDP"),
         (2, 32, 0.3, None, "FETIDP"),
-        (2, 32, 0.499, None, "Direct"),
-        (2, 60, 0.499, None, "Reduced"),
+        (2, 32, 0.499, None, "FETIDP"),
         (3, 7, 0.3, None, "Multigrid"),
-        (3, 7, 0.499, None, "Direct"),
-        (3, 7, 0.499, (-1, 1), "Reduced"),
-        (3, 8, 0.499, None, "Reduced"),
+        (3, 7, 0.49, None, "Direct"),
+        (3, 8, 0.49, None, "FETIDP"),
+        (3, 11, 0.49, None, "Multigrid"),
+        (3, 11, 0.499, None, "FETIDP"),
     ],
 )
-def test_poissons_ratio_decides_the_method(dim, n, nu, bounds, method):
+def test_poissons_ratio_decides_the_method(dim, n, nu, bounds, method, monkeypatch):
+    monkeypatch.setattr("fetiocp.methods.trial._WORTH", np.inf)
     problem = volume_control(unit_domain(dim, n), nu=nu, bounds=bounds)
     result = oc.solve(problem)
     assert result.method == method
     assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
 
 
-def test_direct_follows_reduced_if_the_control_is_cheap_and_then_stays(capsys):
-    problem = volume_control(unit_domain(3, 8), alpha=1e-6, nu=0.499)
-    for said in ("going on with Direct", "solving with Direct"):
-        assert oc.solve(restart(problem)).optimality < 1e-10
-        assert said in capsys.readouterr().err
+@pytest.mark.parallel
+@pytest.mark.parametrize(("alpha", "method"), [(1e-2, "Reduced"), (1e-6, "FETIDP")])
+def test_a_locked_solid_goes_to_reduced_unless_its_control_is_cheap(alpha, method, capsys):
+    problem = volume_control(unit_domain(3, 8), alpha=alpha, nu=0.499)
+    result = oc.solve(problem)
+    assert result.method == method and "going on" not in capsys.readouterr().err
+    assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-6)
 
 
-def test_multigrid_is_patient_with_a_body_too_large_for_factors(monkeypatch):
-    monkeypatch.setattr("fetiocp.methods.incompressible._MODEST", {3: 0})
-    result = oc.solve(volume_control(unit_domain(3, 8), nu=0.499))
+def test_multigrid_is_patient_with_rubber():
+    result = oc.solve(volume_control(unit_domain(3, 6), 1e-6, nu=0.495, degree=2))
     assert (result.method, result.iterations > 150) == ("Multigrid", True)
+
+
+@pytest.mark.parametrize(("dim", "n", "method"), [(2, 56, "Direct"), (3, 11, "Reduced")])
+def test_rubber_with_a_dirichlet_control_is_kept_from_multigrid(dim, n, method, capsys):
+    problem = everyday.lid(dim, n, elastic=True, nu=0.499)
+    result = oc.solve(problem)
+    assert result.method == method and "Multigrid" not in capsys.readouterr().err
+    assert result.cost == pytest.approx(oc.solve(restart(problem), oc.Direct()).cost, rel=1e-9)
+
+
+@pytest.mark.parallel
+def test_the_default_enriches_the_coarse_space_once_iterations_have_cost_as_much(monkeypatch):
+    calls, adapt = [], PartialSystem.adapt
+    monkeypatch.setattr(PartialSystem, "adapt", lambda self: calls.append(1) or adapt(self))
+    named = oc.solve(volume_control(unit_domain(2, 64), nu=0.499), oc.FETIDP())
+    assert len(calls) == 1
+    problem = volume_control(unit_domain(2, 64), nu=0.499)
+    results = [oc.solve(restart(problem))]
+    assert len(calls) == 1 and results[0].iterations > 1.5 * named.iterations
+    results += [oc.solve(restart(problem)) for _ in range(15)]
+    assert len(calls) == 2 and results[-1].iterations <= named.iterations
+    for result in results:
+        assert_same(result, named, 1e-7)
 
 
 @pytest.mark.parallel

@@ -55,7 +55,9 @@ def test_the_default_takes_it_for_a_bounded_load_on_a_small_plane_body():
     def build(**options):
         return volume_control(unit_domain(2, 32), **options)
 
-    result, reference = (oc.solve(build(bounds=(None, 0.5)), each) for each in (None, oc.Direct()))
+    result, reference = (
+        oc.solve(build(alpha=1e-4, bounds=(None, 2.0)), each) for each in (None, oc.Direct())
+    )
     assert (result.method, oc.solve(build()).method) == ("Multigrid", "FETIDP")
     assert result.cost == pytest.approx(reference.cost, rel=1e-9)
 

@@ -14,6 +14,7 @@ from fetiocp.parallel import Array, norm, total
 _METHODS = {"gmres": left_gmres, "qmr": qmr}
 _SINGLE = 1e-6  # the reduction of one pass with factors in single precision
 _PATIENCE = {1: 20, 2: 20, 3: 30}  # iterations, by the dimension, that need no richer coarse space
+_SPARE = {1: 0, 2: 100, 3: 120}  # iterations, which cost a little less than that coarse space
 _PROBES = 4  # iterations, from which their number is foreseen
 
 
@@ -76,21 +77,17 @@ class _Progress:
 
     def __init__(self, rtol: float, limit: int, patience: float, monitor: Monitor | None) -> None:
         self.rtol, self.left, self.patience, self._monitor = rtol, limit, patience, monitor
-        self.reached, self._start, self._count = 1.0, 1.0, 0
+        self.reached, self._start, self.count = 1.0, 1.0, 0
 
     def begin(self, reached: float) -> None:
         self.reached = self._start = reached
 
     def __call__(self, residual: float) -> None:
-        self.reached, self.left, self._count = (
-            self._start * residual,
-            self.left - 1,
-            self._count + 1,
-        )
+        self.reached, self.left, self.count = self._start * residual, self.left - 1, self.count + 1
         if self._monitor:
             self._monitor(self.reached)
-        on_course = self.reached <= self.rtol ** (self._count / self.patience)
-        if self._count >= _PROBES and self.reached > np.sqrt(self.rtol) and not on_course:
+        on_course = self.reached <= self.rtol ** (self.count / self.patience)
+        if self.count >= _PROBES and self.reached > np.sqrt(self.rtol) and not on_course:
             raise _Slow
 
 
@@ -99,7 +96,7 @@ class FetiDpSolver:
 
     Args:
         adaptive: When the coarse space is enriched: "never", "always", or if the iterations call
-            for it, "auto".
+            for it, "auto". "late" waits until those to be saved would have cost as much.
         single: Whether large factors may be in single precision, under a correction in double.
     """
 
@@ -110,6 +107,7 @@ class FetiDpSolver:
     ) -> None:
         self.system, self._adaptive, self._single = system, adaptive, single
         self._patience = _PATIENCE[system.dimension] if adaptive != "never" else np.inf
+        self._spare = _SPARE[system.dimension] if adaptive == "late" else 0.0
         self._has_adapted = self._is_adapted = False  # to any matrix, and to the present one
 
     @property
@@ -147,6 +145,12 @@ class FetiDpSolver:
         max_iterations: int = 500,
     ) -> Fields:
         progress = self._progress(rtol, max_iterations, monitor)
+        x = self._solve(rhs, krylov, progress)
+        self._spare = max(self._spare - max(progress.count - self._patience, 0), 0)
+        return x
+
+    def _solve(self, rhs: Fields, krylov: str, progress: _Progress) -> Fields:
+        rtol = progress.rtol
         if self.system.is_single and rtol < _SINGLE:
             if (x := self._refined(rhs, krylov, progress)) is not None:
                 return x
@@ -160,7 +164,8 @@ class FetiDpSolver:
         return self._pass(rhs, rtol, "gmres", self._progress(rtol, max_iterations, None))
 
     def _progress(self, rtol: float, limit: int, monitor: Monitor | None) -> _Progress:
-        return _Progress(rtol, limit, np.inf if self._is_adapted else self._patience, monitor)
+        patience = np.inf if self._is_adapted else self._patience + self._spare
+        return _Progress(rtol, limit, patience, monitor)
 
     def _adapt(self) -> None:
         """That costs as much as dozens of iterations, so a later matrix must be far worse."""

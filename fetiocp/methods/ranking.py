@@ -1,0 +1,121 @@
+"""Orders the methods for a stationary problem by its size, its material and its limits.
+
+The thresholds are where two methods were measured to be equally fast, by `benchmarks/choice.py`.
+"""
+
+import math
+
+from fetiocp.decomposition.tearing import obstacle
+from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.multigrid.cycle import ONE_LEVEL
+from fetiocp.methods.augmented_lagrangian import AugmentedLagrangian
+from fetiocp.methods.direct import Direct
+from fetiocp.methods.fetidp import PatientFETIDP
+from fetiocp.methods.method import Method
+from fetiocp.methods.multigrid import ImpatientMultigrid, Multigrid, unsuited
+from fetiocp.methods.reduced import Reduced
+from fetiocp.parallel import total
+from fetiocp.problems.formulation import Formulation
+
+# State dofs, some by dimension, below which `Direct` is the fastest.
+_SMALL = {2: 2000, 3: 1000}
+_SMALL_WITH_SETS = {2: 1200, 3: 0}  # if it must factorize for several active sets
+_SMALL_RUBBER = 2000  # in 3D
+_SMALL_UNTORN = 2500  # for what cannot be torn, as its cycles are slower
+_SMALL_SADDLE = {2: 4000, 3: 3000}  # for a saddle point that one factorization solves
+_SMALL_STEERED = {2: 5000, 3: 1500}  # for a Dirichlet control
+
+_MODEST_RUBBER = 5000  # state dofs in 3D, up to which FETI-DP is faster than multigrid
+_LARGE_INFLOW = 20_000  # from which multigrid is worth a try for a flow that a boundary drives
+
+# Bulk ratios, from each of which on multigrid needs more iterations.
+_USUAL = 2.5  # that of nu = 0.3
+_FIRM = 5.5  # of 0.41
+_RUBBER = 15.0  # of 0.467
+_LOCKED = 150.0  # of 0.497
+
+_ROOMY = 0.5  # as far as an optimum that tracks a target can lie
+
+
+def ranked(problem: Formulation, plain: bool, direct: Direct) -> list[Method]:
+    """`plain` is a problem that one linear solve settles. Collective."""
+    system, fetidp = problem.system, PatientFETIDP()
+    size = total(problem.comm, len(system.free[STATE]))
+    if obstacle(system):
+        return [*_first_if_untorn(problem, size, plain), direct, Reduced()]
+    if _is_small_if_torn(problem, size):
+        return [direct, Reduced(), fetidp, AugmentedLagrangian()]
+    first = [] if unsuited(system) else _before_fetidp(problem, size, plain)
+    return [*first, fetidp, direct, Reduced(), AugmentedLagrangian()]
+
+
+def _has_sets(problem: Formulation) -> bool:
+    """Whether the active set is likely to change several times."""
+    return problem.room < _ROOMY
+
+
+def _is_small_if_torn(problem: Formulation, size: float) -> bool:
+    dim = problem.system.mesh.topology.dim
+    if dim == 1 or total(problem.comm, problem.system.free[STATE]) <= ONE_LEVEL:
+        return True
+    if size >= max(_SMALL[dim], _SMALL_RUBBER):
+        return False
+    if _has_sets(problem):
+        return size < _SMALL_WITH_SETS[dim]
+    return size < _SMALL[dim] or problem.bulk_ratio > _RUBBER
+
+
+def _before_fetidp(problem: Formulation, size: float, plain: bool) -> list[Method]:
+    if problem.system.mesh.topology.dim == 2:
+        return [ImpatientMultigrid()] * _multigrid_wins_in_the_plane(problem, plain)
+    if problem.bulk_ratio < _RUBBER:
+        return [ImpatientMultigrid()]
+    if problem.bulk_ratio > _LOCKED or (size < _MODEST_RUBBER and not _has_sets(problem)):
+        return []
+    return [Multigrid()]
+
+
+def _multigrid_wins_in_the_plane(problem: Formulation, plain: bool) -> bool:
+    """FETI-DP is about as fast for one solve in state and adjoint alone, and faster for the next.
+
+    It also wins on elasticity, unless it must factorize for several active sets.
+    """
+    system = problem.system
+    if any(field.width > 1 for field in system.fields[STATE].fields):
+        return _has_sets(problem) and problem.bulk_ratio < _FIRM
+    return not (plain and system.lagrangian.cellwise == system.lagrangian.controls)
+
+
+def _first_if_untorn(problem: Formulation, size: float, plain: bool) -> list[Method]:
+    """Multigrid's pressure does not feel a Dirichlet control, whose few dofs suit CG instead.
+
+    The same goes for rubber. On a large mesh, a few hundred iterations are cheaper than factors
+    all the same.
+    """
+    system, is_solid = problem.system, problem.system.mesh.topology.dim == 3
+    if size < _small_if_untorn(problem, size):
+        return []
+    multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
+    if not (system.conditions.steered and (system.is_mixed or problem.bulk_ratio > _RUBBER)):
+        return multigrid
+    methods = multigrid if is_solid and size > _LARGE_INFLOW else []
+    if methods and plain:
+        methods = [Multigrid()]
+    if not problem.constraints and (is_solid or problem.traits.quadratic):
+        return [*methods, Reduced(max_iterations=100 if system.is_mixed else 300)]
+    return methods
+
+
+def _small_if_untorn(problem: Formulation, size: float) -> float:
+    system, dim = problem.system, problem.system.mesh.topology.dim
+    if dim == 1:
+        return math.inf
+    if system.conditions.steered:
+        firmness = max(problem.bulk_ratio / _USUAL, 1.0)
+        return _SMALL_STEERED[dim] * (firmness if dim == 2 else min(firmness**0.4, 3.0))
+    if size >= max(_SMALL_SADDLE[dim], _SMALL_UNTORN):
+        return 0  # which spares a large problem the look at its limits
+    if not system.is_mixed:
+        return 1000 if _has_sets(problem) else _SMALL_UNTORN
+    is_one_solve = problem.traits.quadratic and not (problem.constraints or _has_sets(problem))
+    return _SMALL_SADDLE[dim] if is_one_solve else {2: _SMALL_UNTORN, 3: 2000}[dim]

@@ -1,0 +1,128 @@
+"""Finds out whether `Reduced` is the fastest on a modest mesh, for the default's choice.
+
+It is if CG needs few iterations, or if the limits hold much of the control: the gradient's sign
+then all but gives the active set, for which a method in all fields needs several steps. To know,
+the trial factorizes the state operator, which is wasted if the answer is no. So it is made only
+where much may be gained.
+
+Each factor here is a speed of `Reduced` over that of the first choice. They are fitted to the
+times of problems such as `benchmarks/random_choice.py` draws.
+"""
+
+import contextlib
+import math
+
+from fetiocp.errors import FetiocpError
+from fetiocp.linalg.blocks import STATE
+from fetiocp.linalg.mumps import MODEST
+from fetiocp.methods.direct import Direct
+from fetiocp.methods.method import Method
+from fetiocp.methods.reduced import Reduced
+from fetiocp.objectives.continuation import NO_STATE
+from fetiocp.optimizers.outlook import Outlook, outlook_of
+from fetiocp.parallel import total
+from fetiocp.problems.formulation import Formulation
+
+_LARGEST = {2: 60_000, 3: 20_000}  # free state dofs by dimension, beyond which there is no trial
+_WORTH = 2.0  # the factor that must be possible, for the trial to be made
+
+# Factors that the traits give.
+_PLAIN = 1.38  # a small, scalar, linear equation with a dear control
+_FLOW = 1.4
+_NONLINEAR = 0.85
+_STEERED_BODY = 1.1
+_DISSECTED = 0.4  # any other beyond the size that is ordered by minimum fill
+_BY_BULK = {2: 0.05, 3: 0.08}  # the power of the bulk ratio, by dimension
+_BY_SIZE = {2: (6000, 0.12), 3: (3000, 1.05)}  # free state dofs, and the power of the excess
+_TIGHT = 1.8  # at best, if the limits may hold all of the control
+
+# Those that the trial gives.
+_BY_SETS, _BY_ITERATIONS = 0.35, 0.26  # powers of the stiffness
+_PRESSED = 0.55  # the share of `_BY_SETS` that a lack of room earns
+_LIMITED = 0.88  # as CG restarts for each set
+_SOLID_SETS = 1.3  # instead, if Direct would factorize for each set in 3D
+
+# Values of `Formulation.room`.
+_LOOSE_ROOM, _TIGHT_ROOM, _NO_ROOM = 1.1, 0.1, 0.07
+
+_RTOL, _STEPS, _ITERATIONS = 1e-10, 40, 150  # of Reduced
+
+
+def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
+    """What is to go before `first`. It uses the undecomposed assembler. Collective.
+
+    A problem that keeps another method's factors or cycle stays with that method.
+    """
+    if problem.traits.steps or problem.constraints or isinstance(first, Reduced):
+        return []
+    if problem.keeps_other_than(Reduced) or not _may_gain(problem, first):
+        return []
+    edge = _edge(problem)
+    if edge * _TIGHT ** _tightness(problem.room) < _WORTH:
+        return []
+    outlook = _trial(problem)
+    if outlook is None or edge * _by_outlook(outlook, problem, first) < 1:
+        return []
+    counts_steps = problem.traits.limited or not problem.traits.quadratic
+    return [Reduced(rtol=_RTOL, max_iterations=_STEPS if counts_steps else _ITERATIONS)]
+
+
+def _may_gain(problem: Formulation, first: Method) -> bool:
+    """What can be told without assembling anything, which FETI-DP would not use in the plane."""
+    dim = problem.system.mesh.topology.dim
+    if _size(problem) > _LARGEST.get(dim, -1):
+        return False
+    return not (dim == 2 and first.tears and problem.room > _LOOSE_ROOM)
+
+
+def _edge(problem: Formulation) -> float:
+    """The factor at best, without limits."""
+    system, size = problem.system, _size(problem)
+    dim = system.mesh.topology.dim
+    (small, power), bulk = _BY_SIZE[dim], max(problem.bulk_ratio, 1.0)
+    power *= max(1 - 0.15 * math.log(bulk), 0.0)  # rubber keeps the others from growing linearly
+    edge = _PLAIN * bulk ** _BY_BULK[dim] / max(size / small, 1.0) ** power
+    if not problem.traits.quadratic:
+        edge *= _NONLINEAR
+    if system.is_mixed:
+        edge *= _FLOW
+    elif system.conditions.steered and any(s.ufl_shape for s in system.fields[STATE].functions):
+        return edge * _STEERED_BODY
+    return edge * _DISSECTED if size > MODEST else edge
+
+
+def _tightness(room: float) -> float:
+    """From 0 for limits that can hold little, to 1 for those that may hold everything."""
+    if room <= _TIGHT_ROOM:
+        return 1.0
+    return math.log(_LOOSE_ROOM / min(room, _LOOSE_ROOM)) / math.log(_LOOSE_ROOM / _TIGHT_ROOM)
+
+
+def _by_outlook(outlook: Outlook, problem: Formulation, first: Method) -> float:
+    """Stiffness costs CG iterations. Where much is held, it costs the others more active sets.
+
+    With next to no room, the limits are reached even if two iterations do not get there.
+    """
+    is_cramped = 0 < problem.room < _NO_ROOM
+    pressure = max(math.cbrt(outlook.held), _PRESSED * is_cramped)
+    factor = max(outlook.stiffness, 1.0) ** (_BY_SETS * pressure - _BY_ITERATIONS)
+    if not (problem.traits.quadratic or is_cramped):
+        factor *= outlook.held  # each of Newton's steps pays for what is free
+    if outlook.held and isinstance(first, Direct) and problem.system.mesh.topology.dim == 3:
+        return factor * _SOLID_SETS
+    return factor * _LIMITED if problem.traits.limited else factor
+
+
+def _trial(problem: Formulation) -> Outlook | None:
+    """None if it fails, which is for the methods to report. It leaves the fields as they were."""
+    start, outlook = problem.snapshot(), None
+    with contextlib.suppress(FetiocpError, *NO_STATE):
+        objective = Reduced().objective_of(problem)
+        with objective.roughly(), objective.using(exact=False):
+            outlook = outlook_of(objective)
+    problem.restore(start)
+    return outlook
+
+
+def _size(problem: Formulation) -> float:
+    return total(problem.comm, problem.system.free[STATE])
