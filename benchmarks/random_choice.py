@@ -80,7 +80,7 @@ def seconds(problem, kind, limit):
     try:
         signal.setitimer(signal.ITIMER_REAL, limit)
         return oc.solve(problem, kind and kind(), progress=False).timings["total"]
-    except (TimeoutError, oc.ConvergenceError):
+    except (TimeoutError, oc.FetiocpError):
         return np.inf
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

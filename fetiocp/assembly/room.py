@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fetiocp.assembly.finite import NotFinite
 from fetiocp.assembly.system import System
 from fetiocp.linalg.blocks import ADJOINT, STATE
 from fetiocp.parallel import anywhere
@@ -18,14 +17,11 @@ def room(system: System) -> float:
     """
     comm, start = system.comm, system.start()
     terms, x = system.nonsmooth, system.packing.join(start)
-    nearer = np.where(x - terms.lower < terms.upper - x, terms.lower, terms.upper)
     system.assign({STATE: system.conditions.applied(start)})
-    try:
-        if anywhere(comm, terms.price) or anywhere(comm, system.residual(ADJOINT)):
-            return 0.0
-        cost = system.cost()
-        system.assign(system.packing.split(np.where(np.isinf(nearer), x, nearer), start))
-        rise = system.cost() - cost
-    except NotFinite:  # which is for the methods to report
+    if anywhere(comm, terms.price) or anywhere(comm, system.residual(ADJOINT)):
         return 0.0
+    cost = system.cost()
+    nearer = np.where(x - terms.lower < terms.upper - x, terms.lower, terms.upper)
+    system.assign(system.packing.split(np.where(np.isinf(nearer), x, nearer), start))
+    rise = system.cost() - cost
     return float(np.sqrt(rise / cost)) if rise > 0 and cost > 0 else 0.0

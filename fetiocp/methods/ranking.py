@@ -1,6 +1,6 @@
 """Orders the methods for a stationary problem by its size, its material and its limits.
 
-The thresholds are where two methods were measured to be equally fast, by `benchmarks/choice.py`.
+The thresholds are about where two methods are equally fast. `benchmarks/choice.py` checks them.
 """
 
 import math
@@ -22,7 +22,9 @@ _SMALL = {2: 2000, 3: 1000}
 _SMALL_WITH_SETS = {2: 1200, 3: 0}  # if it must factorize for several active sets
 _SMALL_RUBBER = 2000  # in 3D
 _SMALL_UNTORN = 2500  # for what cannot be torn, as its cycles are slower
+_SMALL_UNTORN_WITH_SETS = 1000
 _SMALL_SADDLE = {2: 4000, 3: 3000}  # for a saddle point that one factorization solves
+_SMALL_SADDLE_IN_STEPS = {2: 2500, 3: 2000}
 _SMALL_STEERED = {2: 5000, 3: 1500}  # for a Dirichlet control
 
 _MODEST_RUBBER = 5000  # state dofs in 3D, up to which FETI-DP is faster than multigrid
@@ -34,6 +36,7 @@ _FIRM = 5.5  # of 0.41
 _RUBBER = 15.0  # of 0.467
 _LOCKED = 150.0  # of 0.497
 
+_FOR_FLOW, _FOR_RUBBER = 100, 300  # iterations of Reduced, on a Dirichlet control
 _ROOMY = 0.5  # as far as an optimum that tracks a target can lie
 
 
@@ -102,7 +105,7 @@ def _first_if_untorn(problem: Formulation, size: float, plain: bool) -> list[Met
     if methods and plain:
         methods = [Multigrid()]
     if not problem.constraints and (is_solid or problem.traits.quadratic):
-        return [*methods, Reduced(max_iterations=100 if system.is_mixed else 300)]
+        return [*methods, Reduced(max_iterations=_FOR_FLOW if system.is_mixed else _FOR_RUBBER)]
     return methods
 
 
@@ -111,11 +114,12 @@ def _small_if_untorn(problem: Formulation, size: float) -> float:
     if dim == 1:
         return math.inf
     if system.conditions.steered:
+        # Multigrid's iterations grow with the bulk ratio, and the cost of factors with the size.
         firmness = max(problem.bulk_ratio / _USUAL, 1.0)
         return _SMALL_STEERED[dim] * (firmness if dim == 2 else min(firmness**0.4, 3.0))
     if size >= max(_SMALL_SADDLE[dim], _SMALL_UNTORN):
         return 0  # which spares a large problem the look at its limits
     if not system.is_mixed:
-        return 1000 if _has_sets(problem) else _SMALL_UNTORN
+        return _SMALL_UNTORN_WITH_SETS if _has_sets(problem) else _SMALL_UNTORN
     is_one_solve = problem.traits.quadratic and not (problem.constraints or _has_sets(problem))
-    return _SMALL_SADDLE[dim] if is_one_solve else {2: _SMALL_UNTORN, 3: 2000}[dim]
+    return (_SMALL_SADDLE if is_one_solve else _SMALL_SADDLE_IN_STEPS)[dim]

@@ -5,8 +5,9 @@ then all but gives the active set, for which a method in all fields needs severa
 the trial factorizes the state operator, which is wasted if the answer is no. So it is made only
 where much may be gained.
 
-Each factor here is a speed of `Reduced` over that of the first choice. They are fitted to the
-times of problems such as `benchmarks/random_choice.py` draws.
+Each factor here is a speed of `Reduced` over that of the first choice. They are fitted, for the
+fewest losses of over 1.3, to the times of all methods on 3,400 problems of the sort that
+`benchmarks/random_choice.py` draws.
 """
 
 import contextlib
@@ -45,7 +46,7 @@ _SOLID_SETS = 1.3  # instead, if Direct would factorize for each set in 3D
 # Values of `Formulation.room`.
 _LOOSE_ROOM, _TIGHT_ROOM, _NO_ROOM = 1.1, 0.1, 0.07
 
-_RTOL, _STEPS, _ITERATIONS = 1e-10, 40, 150  # of Reduced
+_RTOL, _LIMIT = 1e-10, 100  # of Reduced
 
 
 def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
@@ -63,8 +64,7 @@ def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
     outlook = _trial(problem)
     if outlook is None or edge * _by_outlook(outlook, problem, first) < 1:
         return []
-    counts_steps = problem.traits.limited or not problem.traits.quadratic
-    return [Reduced(rtol=_RTOL, max_iterations=_STEPS if counts_steps else _ITERATIONS)]
+    return [Reduced(rtol=_RTOL, max_iterations=_LIMIT)]
 
 
 def _may_gain(problem: Formulation, first: Method) -> bool:

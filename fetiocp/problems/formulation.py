@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fetiocp.assembly.compressibility import bulk_ratio
+from fetiocp.assembly.finite import NotFinite
 from fetiocp.assembly.kernels import Watch
 from fetiocp.assembly.room import room
 from fetiocp.assembly.system import System
@@ -119,6 +120,8 @@ class Formulation(ABC):
         start = self.snapshot()
         try:
             return room(self.system)
+        except (InputError, NotFinite):  # which are for the methods to report
+            return 0.0
         finally:
             self.restore(start)
 
