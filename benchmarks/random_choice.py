@@ -11,7 +11,7 @@ import numpy as np
 from choice import METHODS, takes
 from elasticity import graded, unit_domain, volume_control
 
-COUNT = 300
+COUNT = 200
 RATIOS = 1.2, 1.5, 2.0
 
 

@@ -25,6 +25,7 @@ from fetiocp.parallel import total
 from fetiocp.problems.formulation import Formulation
 
 _LARGEST = {2: 60_000, 3: 20_000}  # free state dofs by dimension, beyond which there is no trial
+_TINY = 5000  # in 2D, below which there is none unless the limits matter
 _WORTH = 2.0  # the factor that must be possible, for the trial to be made
 
 # Factors that the traits give.
@@ -69,10 +70,11 @@ def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
 
 def _may_gain(problem: Formulation, first: Method) -> bool:
     """What can be told without assembling anything, which FETI-DP would not use in the plane."""
-    dim = problem.system.mesh.topology.dim
-    if _size(problem) > _LARGEST.get(dim, -1):
+    dim, size = problem.system.mesh.topology.dim, _size(problem)
+    if size > _LARGEST.get(dim, -1):
         return False
-    return not (dim == 2 and first.tears and problem.room > _LOOSE_ROOM)
+    is_hard_to_beat = dim == 2 and (first.tears or size < _TINY)
+    return not (is_hard_to_beat and problem.room > _LOOSE_ROOM)
 
 
 def _edge(problem: Formulation) -> float:
