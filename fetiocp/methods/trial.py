@@ -110,7 +110,9 @@ def _by_outlook(outlook: Outlook, problem: Formulation, first: Method) -> float:
     factor = max(outlook.stiffness, 1.0) ** (_BY_SETS * pressure - _BY_ITERATIONS)
     if not (problem.traits.quadratic or is_cramped):
         factor *= outlook.held  # each of Newton's steps pays for what is free
-    if outlook.held and isinstance(first, Direct) and problem.system.mesh.topology.dim == 3:
+    if problem.system.mesh.topology.dim == 2:  # towards MODEST, CG on what is free gets dear
+        factor /= min(max(2 * _size(problem) / MODEST, 1.0), 2.0) ** (1 - outlook.held)
+    elif outlook.held and isinstance(first, Direct):
         return factor * _SOLID_SETS
     return factor * _LIMITED if problem.traits.limited else factor
 
