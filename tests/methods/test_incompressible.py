@@ -63,7 +63,7 @@ def test_a_locked_solid_goes_to_reduced_unless_its_control_is_cheap(alpha, metho
     problem = volume_control(unit_domain(3, 8), alpha=alpha, nu=0.499)
     result = oc.solve(problem)
     assert result.method == method and "going on" not in capsys.readouterr().err
-    assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-6)
+    assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
 
 
 def test_multigrid_is_patient_with_rubber():
