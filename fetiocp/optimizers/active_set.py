@@ -27,6 +27,7 @@ from fetiocp.parallel import Array, total
 
 _EASY = 25.0  # how much stiffer than the metric the rest may be, for steps to be long
 _HOPELESS = 2e6  # a stiffness from which continuation takes longer than interior points
+_CREEPING = 0.1  # a step so short that each weight still to come would take many
 _PATIENCE = 30  # steps on the dual, after which the interior-point method is the faster
 _SETBACKS = 2  # mended sets in a row that are no better than the best, after which the dual goes on
 
@@ -81,6 +82,8 @@ def _dual_steps(model: Model, shift: float) -> Iterator[_Step]:
         if continuation and length > 0.8:
             continuation = continuation / 10 if continuation > 10 * (1 + shift) else 0.0
         elif length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift):
+            return
+        elif length < _CREEPING and continuation > 10 * (1 + shift):
             return
         elif not continued and length < 0.5 and stiffness > 4 * _EASY * (1 + shift):
             continuation, continued = stiffness / _EASY, True

@@ -23,6 +23,7 @@ from fetiocp.parallel import Array, Mask, largest, norm, total
 _SIGMA = np.array([1.0, -1.0, -1.0, 1.0])[:, None]  # lower, upper, t >= x, t >= -x
 _TAU = np.array([0.0, 0.0, 1.0, 1.0])[:, None]
 _TO_THE_BOUNDARY = 0.99
+_AMPLE = 10.0  # first multipliers that are too large cost a step, and ones too small cost dozens
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class _Path:
         t = abs(self.x) + reach / root
         slacks = [self.x - terms.lower, terms.upper - self.x, t - self.x, t + self.x]
         self.s = np.where(self.present, np.maximum(slacks, margin), 1.0)
-        self.z = self.present * reach * (reach + pull) / self.s
+        self.z = _AMPLE * self.present * reach * (reach + pull) / self.s
 
     def mean(self, products: Array) -> float:
         return total(self._comm, products) / self._count

@@ -82,8 +82,8 @@ class KKTModel(Model[FullSpace]):
 
     def _reduction_for(self, size: float, task: Task) -> float:
         """What brings a right-hand side of this size down to `rtol` times the first one."""
-        if task.barrier:
-            return self._rtol
+        if task.barrier:  # the next step on the central path makes up for this one's error
+            return SKETCH if task.ceiling and not self.is_touchy else self._rtol
         self._first = self._first or size
         return min(self._rtol * max(self._first / size, 1.0), 0.1) if size else self._rtol
 
