@@ -6,6 +6,7 @@ from collections.abc import Callable
 from fetiocp.errors import ConvergenceError, FetiocpError, InputError, SingularError
 from fetiocp.methods.choice import candidates
 from fetiocp.methods.method import Infeasible, Method, NoState, NotConvex, Unsuited
+from fetiocp.methods.relayed import relayed
 from fetiocp.methods.space_time import TooLarge
 from fetiocp.methods.trial import reduced_if_promising
 from fetiocp.objectives.state import SingularState
@@ -31,6 +32,8 @@ def in_turn(
     _shared = None if problem.traits.steps else problem.system.undecomposed()
     methods, reference = candidates(problem)
     methods = [*reduced_if_promising(problem, methods[0]), *methods]
+    first, methods[0] = methods[0], relayed(problem, methods)
+    reference = methods[0] if first is reference else reference
     verdict: FetiocpError | None = None
     tried: list[str] = []
     for method in methods:

@@ -7,17 +7,18 @@ import functools
 
 from fetiocp.decomposition.decomposition import Subdomains, checked
 from fetiocp.decomposition.tearing import Tearing
-from fetiocp.methods.method import Method
+from fetiocp.methods.kkt_method import KKTMethod, Setup
 from fetiocp.objectives.reduction import Reduction
-from fetiocp.optimizers.full_space import KrylovKKT, solve_with_kkt
+from fetiocp.optimizers.full_space import KrylovKKT
 from fetiocp.optimizers.outcome import Outcome
+from fetiocp.optimizers.team import Team
 from fetiocp.optimizers.torn_kkt import TornKKT
 from fetiocp.options import choice, count, positive
 from fetiocp.problems.stationary import Stationary
 from fetiocp.results.record import Record
 
 
-class FETIDP(Method[Stationary]):
+class FETIDP(KKTMethod):
     """FETI-DP on state and adjoint together, with the Dirichlet preconditioner.
 
     Args:
@@ -52,7 +53,7 @@ class FETIDP(Method[Stationary]):
         self.rtol = positive("rtol", rtol, below=1)
         self.max_iterations = count("max_iterations", max_iterations)
 
-    def run(self, problem: Stationary, record: Record) -> Outcome:
+    def set_up(self, problem: Stationary, record: Record) -> Setup:
         averages, deluxe = self.coarse != "vertices", self.scaling != "multiplicity"
         when_slow = self._when_slow if deluxe else "never"
         adaptive = {"adaptive": "always", "auto": when_slow}.get(self.coarse, "never")
@@ -64,15 +65,18 @@ class FETIDP(Method[Stationary]):
             return TornKKT(tearing, tearing.solver(adaptive=adaptive, **options))
 
         with record.timed("decomposition"):
-            torn = problem.workspace((FETIDP, self.subdomains, self.coarse, deluxe), build)
+            torn = problem.workspace((type(self), self.subdomains, self.coarse, deluxe), build)
         objective = Reduction(problem.system, torn.solvers)
         solve = functools.partial(torn.solver.solve, krylov=self.krylov)
         parameters, limit = problem.system.lagrangian.parameters, self.max_iterations
         kkt = KrylovKKT(objective, torn.factors, solve, record, limit, parameters)
-        outcome = kkt.advised(solve_with_kkt(objective, kkt, record.step, self.rtol, limit))
-        if not (averages and deluxe):
-            outcome = outcome.advising("The default coarse space and scaling are more robust.")
-        return outcome.holding(subdomains=torn.tearing.decomposition.cell_tags)
+        return Setup(objective, kkt, {"subdomains": torn.tearing.decomposition.cell_tags})
+
+    def run(self, problem: Stationary, record: Record, team: Team | None = None) -> Outcome:
+        outcome = super().run(problem, record, team)
+        if self.coarse == "vertices" or self.scaling == "multiplicity":
+            return outcome.advising("The default coarse space and scaling are more robust.")
+        return outcome
 
 
 class PatientFETIDP(FETIDP):

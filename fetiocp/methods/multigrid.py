@@ -7,14 +7,14 @@ from fetiocp.assembly.variables import has_nodal_variables, variables_of
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.embedded import EmbeddedOperator
 from fetiocp.linalg.multigrid.solver import MultigridSolver, Variables
-from fetiocp.methods.method import Method, Unsuited
+from fetiocp.methods.kkt_method import KKTMethod, Setup
+from fetiocp.methods.method import Unsuited
 from fetiocp.methods.reduced import Reduced
 from fetiocp.objectives.objective import Objective
 from fetiocp.objectives.reduction import Reduction, Solvers, solvers_of
 from fetiocp.optimizers.convexity import check_control_cost, lacks_cost
-from fetiocp.optimizers.full_space import KrylovKKT, solve_with_kkt
+from fetiocp.optimizers.full_space import KrylovKKT
 from fetiocp.optimizers.kkt import KKTFactors
-from fetiocp.optimizers.outcome import Outcome
 from fetiocp.options import count, positive
 from fetiocp.problems.formulation import Formulation
 from fetiocp.problems.stationary import Stationary
@@ -34,7 +34,7 @@ def unfit_element(system: System, i: int) -> str | None:
     return f"{whose} has an element that is not made of scalar ones, such as RT or N1curl"
 
 
-class Multigrid(Method[Stationary]):
+class Multigrid(KKTMethod):
     """GMRES with algebraic multigrid on state, adjoint and control together.
 
     Time and memory grow linearly. It finds a saddle point's pressure by itself.
@@ -60,7 +60,7 @@ class Multigrid(Method[Stationary]):
     def _workspace(self, problem: Formulation) -> tuple[Solvers, MultigridSolver, KKTFactors]:
         return problem.workspace(type(self), lambda: _build(problem.system, self._patient))
 
-    def run(self, problem: Stationary, record: Record) -> Outcome:
+    def set_up(self, problem: Stationary, record: Record) -> Setup:
         objective, system = self.objective_of(problem), problem.system
         _, solver, factors = self._workspace(problem)
         solver.begin()
@@ -69,7 +69,7 @@ class Multigrid(Method[Stationary]):
             check_control_cost(objective.system, objective.assembler)
             raise Unsuited(self.name, "a control has no quadratic cost", "Direct()")
         kkt = KrylovKKT(objective, factors, solver.solve, record, limit, parameters)
-        return kkt.advised(solve_with_kkt(objective, kkt, record.step, self.rtol, limit))
+        return Setup(objective, kkt, {})
 
 
 class ImpatientMultigrid(Multigrid):

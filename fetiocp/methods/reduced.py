@@ -12,8 +12,11 @@ from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import check_control_cost, require_convexity
 from fetiocp.optimizers.krylov_model import KrylovModel
+from fetiocp.optimizers.models import Model
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import Outcome, verdict
+from fetiocp.optimizers.relay import Relay
+from fetiocp.optimizers.team import Team
 from fetiocp.optimizers.uncertainty import assessed
 from fetiocp.options import count, positive
 from fetiocp.parallel import Array, dot
@@ -41,20 +44,20 @@ class Reduced(Method[Formulation]):
             None if max_iterations is None else count("max_iterations", max_iterations)
         )
 
-    def run(self, problem: Formulation, record: Record) -> Outcome:
+    def run(self, problem: Formulation, record: Record, team: Team | None = None) -> Outcome:
         objective = self.objective_of(problem)
         check_control_cost(objective.system, objective.assembler)
         with record.timed("solve"):
-            return assessed(self._minimize(objective, record), objective)
+            return assessed(self._minimize(objective, record, team), objective)
 
     def objective_of(self, problem: Formulation) -> Objective:
         """The cost as a function of the control. For `solve` to call, and not for users."""
         return problem.workspace(Reduced, problem.objectives)()
 
-    def _minimize(self, objective: Objective, record: Record) -> Outcome:
+    def _minimize(self, objective: Objective, record: Record, team: Team | None) -> Outcome:
         if objective.quadratic and not _may_be_flat_with_limits(objective):
             try:
-                return self._minimize_quadratic(objective, record)
+                return self._minimize_quadratic(objective, record, team)
             except NegativeCurvature:
                 if not objective.nonsmooth.boxed():
                     raise
@@ -65,7 +68,9 @@ class Reduced(Method[Formulation]):
 
         return Newton(objective, model, record.step).run(self.rtol, self.max_iterations or 200)
 
-    def _minimize_quadratic(self, objective: Objective, record: Record) -> Outcome:
+    def _minimize_quadratic(
+        self, objective: Objective, record: Record, team: Team | None
+    ) -> Outcome:
         smooth = not objective.nonsmooth.present()
         limit = self.max_iterations or (_INNER_LIMIT if smooth else 200)
         cost = objective.move(objective.x)
@@ -77,11 +82,13 @@ class Reduced(Method[Formulation]):
             if error <= self.rtol or stalled or record.iterations >= limit:
                 break
             left = limit - record.iterations
+            model: Model
             if smooth:
                 monitor = functools.partial(_log, record, cost, error)
                 model = KrylovModel(objective, gradient, 0.9 * self.rtol / error, left, monitor)
             else:
                 model = KrylovModel(objective, gradient, 0.3 * self.rtol / error, _INNER_LIMIT)
+                model = Relay(model, team) if team else model
             objective.expect_end()
             try:
                 x = minimize_nonsmooth(model, 0.0, left, record.step)

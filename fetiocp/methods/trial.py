@@ -21,7 +21,6 @@ from fetiocp.methods.method import Method
 from fetiocp.methods.reduced import Reduced
 from fetiocp.objectives.continuation import NO_STATE
 from fetiocp.optimizers.outlook import Outlook, outlook_of
-from fetiocp.parallel import total
 from fetiocp.problems.formulation import Formulation
 
 _LARGEST = {2: 60_000, 3: 20_000}  # free state dofs by dimension, beyond which there is no trial
@@ -68,10 +67,15 @@ def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
     return [Reduced(rtol=_RTOL, max_iterations=_LIMIT)]
 
 
+def is_modest(problem: Formulation) -> bool:
+    """Whether the state operator's factors may be worth making on the off chance."""
+    return problem.size <= _LARGEST.get(problem.system.mesh.topology.dim, -1)
+
+
 def _may_gain(problem: Formulation, first: Method) -> bool:
     """What can be told without assembling anything, which FETI-DP would not use in the plane."""
-    dim, size = problem.system.mesh.topology.dim, _size(problem)
-    if size > _LARGEST.get(dim, -1):
+    dim, size = problem.system.mesh.topology.dim, problem.size
+    if not is_modest(problem):
         return False
     is_hard_to_beat = dim == 2 and (first.tears or size < _TINY)
     return not (is_hard_to_beat and problem.room > _LOOSE_ROOM)
@@ -79,7 +83,7 @@ def _may_gain(problem: Formulation, first: Method) -> bool:
 
 def _edge(problem: Formulation) -> float:
     """The factor at best, without limits."""
-    system, size = problem.system, _size(problem)
+    system, size = problem.system, problem.size
     dim = system.mesh.topology.dim
     (small, power), bulk = _BY_SIZE[dim], max(problem.bulk_ratio, 1.0)
     power *= max(1 - 0.15 * math.log(bulk), 0.0)  # rubber keeps the others from growing linearly
@@ -111,7 +115,7 @@ def _by_outlook(outlook: Outlook, problem: Formulation, first: Method) -> float:
     if not (problem.traits.quadratic or is_cramped):
         factor *= outlook.held  # each of Newton's steps pays for what is free
     if problem.system.mesh.topology.dim == 2:  # towards MODEST, CG on what is free gets dear
-        factor /= min(max(2 * _size(problem) / MODEST, 1.0), 2.0) ** (1 - outlook.held)
+        factor /= min(max(2 * problem.size / MODEST, 1.0), 2.0) ** (1 - outlook.held)
     elif outlook.held and isinstance(first, Direct):
         return factor * _SOLID_SETS
     return factor * _LIMITED if problem.traits.limited else factor
@@ -126,7 +130,3 @@ def _trial(problem: Formulation) -> Outlook | None:
             outlook = outlook_of(objective)
     problem.restore(start)
     return outlook
-
-
-def _size(problem: Formulation) -> float:
-    return total(problem.comm, problem.system.free[STATE])

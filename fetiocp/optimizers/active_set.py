@@ -28,7 +28,7 @@ from fetiocp.parallel import Array, total
 _EASY = 25.0  # how much stiffer than the metric the rest may be, for steps to be long
 _HOPELESS = 2e6  # a stiffness from which continuation takes longer than interior points
 _CREEPING = 0.1  # a step so short that each weight still to come would take many
-_PATIENCE = 30  # steps on the dual, after which the interior-point method is the faster
+_PATIENCE = 30  # steps on the dual, after which it goes on only while its faults fall fast
 _SETBACKS = 2  # mended sets in a row that are no better than the best, after which the dual goes on
 
 
@@ -58,9 +58,15 @@ type _Step = tuple[Array, dict[str, float]]  # a point, and its row of the histo
 
 
 def _steps(model: Model, shift: float) -> Iterator[_Step]:
+    faults: list[float] = []
     with contextlib.suppress(SingularError):
-        for _, step in zip(range(_PATIENCE), _dual_steps(model, shift)):
-            yield step
+        for point, figures in _dual_steps(model, shift):
+            yield point, figures
+            faults.append(figures["faults"])
+            if len(faults) >= _PATIENCE and (
+                figures["continuation"] or faults[-1] > faults[-5] / 2
+            ):
+                break
     yield from _interior_steps(model, shift)
 
 
@@ -79,12 +85,12 @@ def _dual_steps(model: Model, shift: float) -> Iterator[_Step]:
         if may_mend and length < 1:
             may_mend = False
             yield from _mended_steps(model, dual, dual.mended(held, new, free), faults)
+        is_hopeless = length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift)
+        has_far_to_go = continuation > 10 * (1 + shift)
+        if is_hopeless or (has_far_to_go and length < _CREEPING):
+            return
         if continuation and length > 0.8:
-            continuation = continuation / 10 if continuation > 10 * (1 + shift) else 0.0
-        elif length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift):
-            return
-        elif length < _CREEPING and continuation > 10 * (1 + shift):
-            return
+            continuation = continuation / 10 if has_far_to_go else 0.0
         elif not continued and length < 0.5 and stiffness > 4 * _EASY * (1 + shift):
             continuation, continued = stiffness / _EASY, True
 

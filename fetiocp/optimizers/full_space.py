@@ -19,8 +19,10 @@ from fetiocp.optimizers.kkt import KKT, KKTFactors
 from fetiocp.optimizers.kkt_model import KKTModel
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import ROUND_OFF_LIMIT, Log, Outcome
+from fetiocp.optimizers.relay import Relay
 from fetiocp.optimizers.simultaneous import Simultaneous
 from fetiocp.optimizers.start import reduction_for, starting_error
+from fetiocp.optimizers.team import Team
 from fetiocp.optimizers.uncertainty import assessed
 from fetiocp.parallel import Array, anywhere
 from fetiocp.results.record import Record
@@ -58,23 +60,36 @@ class KrylovKKT(KKT):
 
 
 def solve_with_kkt(
-    objective: Reduction, kkt: KKT, log: Log, rtol: float, limit: int, proximal: bool = False
+    objective: Reduction,
+    kkt: KKT,
+    log: Log,
+    rtol: float,
+    limit: int,
+    proximal: bool = False,
+    team: Team | None = None,
 ) -> Outcome:
     """`rtol` is that of the linear solver. `log` and `limit` are for Newton or active-set steps.
 
     A control without a cost may make the system singular. With bounds, or if `proximal`, Newton's
-    shifted steps then go to one of the optima.
+    shifted steps then go to one of the optima. A `team` shares a quadratic problem's active sets.
     """
 
     def level_model() -> KKTModel:
         zero = {i: np.zeros(len(values)) for i, values in objective.fields.items()}
         return KKTModel(objective, zero, kkt, rtol)
 
-    return assessed(_minimized(objective, kkt, log, rtol, limit, proximal), objective, level_model)
+    outcome = _minimized(objective, kkt, log, rtol, limit, proximal, team)
+    return assessed(outcome, objective, level_model)
 
 
 def _minimized(
-    objective: Reduction, kkt: KKT, log: Log, rtol: float, limit: int, proximal: bool
+    objective: Reduction,
+    kkt: KKT,
+    log: Log,
+    rtol: float,
+    limit: int,
+    proximal: bool,
+    team: Team | None,
 ) -> Outcome:
     with kkt.record.timed("assembly"):
         check_control_cost(objective.system, objective.assembler)
@@ -85,7 +100,7 @@ def _minimized(
         aim = rtol / 10 if objective.system.observed else rtol
         try:
             check = functools.partial(_check_convexity, objective, kkt)
-            return solve_quadratic(objective, kkt, log, aim, limit, check, SLACK * rtol)
+            return solve_quadratic(objective, kkt, log, aim, limit, check, SLACK * rtol, team)
         except (NegativeCurvature, SingularError) as error:
             if not objective.nonsmooth.boxed():  # within a box there is a minimum all the same
                 raise _confirmed(error, objective) from None
@@ -120,6 +135,7 @@ def solve_quadratic(
     limit: int,
     check_convexity: Callable[[], None],
     enough: float,
+    team: Team | None = None,
 ) -> Outcome:
     """One step from the starting point, and more while they halve an optimality over `enough`."""
     smooth = not objective.nonsmooth.present()
@@ -137,7 +153,9 @@ def solve_quadratic(
         if smooth:
             x, failure = _newton_step(objective.fields, residuals, kkt, reduction)
         else:
-            x, failure = _active_set_steps(objective, residuals, kkt, log, reduction, limit)
+            model = KKTModel(objective, residuals, kkt, reduction)
+            x, failure = _active_set_steps(Relay(model, team) if team else model, log, limit)
+            del model
         del residuals
         with kkt.record.timed("optimality"):
             residuals, error = objective.evaluate(x)
@@ -166,10 +184,8 @@ def _newton_step(x: Fields, residuals: Fields, kkt: KKT, rtol: float) -> tuple[F
     return {i: np.subtract(x[i], step[i], out=step[i]) for i in x}, failure
 
 
-def _active_set_steps(
-    objective: FullSpace, residuals: Fields, kkt: KKT, log: Log, rtol: float, limit: int
-) -> tuple[Fields, str | None]:
-    model, failure = KKTModel(objective, residuals, kkt, rtol), None
+def _active_set_steps(model: KKTModel | Relay, log: Log, limit: int) -> tuple[Fields, str | None]:
+    failure = None
     try:
         controls = minimize_nonsmooth(model, 0.0, limit, log)
     except (KrylovError, Unsettled) as stopped:

@@ -11,6 +11,7 @@ from fetiocp.linalg.border import Border
 from fetiocp.linalg.condensation import Condensation
 from fetiocp.linalg.krylov import KrylovError, Monitor
 from fetiocp.linalg.low_rank import ACCURATE, LowRank
+from fetiocp.optimizers.outcome import Outcome
 from fetiocp.parallel import anywhere, total
 from fetiocp.results.record import Record
 
@@ -93,6 +94,10 @@ class KKT:
     @property
     def surely_convex(self) -> bool:
         return self.convex and self.factors.backend.exact_inertia
+
+    def advised(self, outcome: Outcome) -> Outcome:
+        """With what the solver knows of a failure's remedy."""
+        return outcome
 
     def factorize(self, matrix: BlockMatrix, free: Masks) -> None:
         inner, earlier = matrix.sparse.without(self._parameters), self._border

@@ -17,6 +17,7 @@ class KrylovModel(Model[Objective]):
 
     All tasks stop at `rtol` times the largest first residual so far. After each iteration,
     `monitor` gets the latest point, the relative residual, and how far the model has fallen.
+    A task ends unconverged at `limit` iterations, or at an `allowance` that is lower.
     """
 
     def __init__(
@@ -29,6 +30,11 @@ class KrylovModel(Model[Objective]):
     ) -> None:
         super().__init__(objective, gradient)
         self._rtol, self._limit, self._monitor, self._first = rtol, limit, monitor, 0.0
+        self.allowance = np.inf
+
+    def move_to(self, step: Array) -> None:
+        """Have the next task start from there."""
+        self.step, self.slope = step, self.slope + self.objective.hessian(step - self.step)
 
     def sketch(self, task: Task) -> bool:
         return self._solve(task, SKETCH)
@@ -53,10 +59,11 @@ class KrylovModel(Model[Objective]):
             damping = (1 + barrier.weights / objective.metric_diagonal()[0]) ** -0.5
             return damping * objective.precondition(damping * residual, free)
 
+        limit = int(min(self._limit, self.allowance))
         if barrier:
-            stop = Until(1e-12, self._limit, task.ceiling)
+            stop = Until(1e-12, limit, task.ceiling)
         else:
-            stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling, loosest)
+            stop = Until(self._rtol, limit, self._rtol * self._first, task.ceiling, loosest)
         rhs, change = -self.slope - self.added_slope(task), np.zeros(len(free))
         keep = self._kept_residuals()
 
@@ -72,7 +79,7 @@ class KrylovModel(Model[Objective]):
         finally:
             self.iterations += stop.iterations
         self.step, self.tolerance = self.step + change, stop.tolerance
-        self.converged = stop.iterations < self._limit
+        self.converged = stop.iterations < limit
         self.stiffness = max(self.stiffness, stop.stiffness)
         if keep and objective.nonsmooth.present():  # a residual that is held orthogonal drifts
             self.slope = self.slope + objective.hessian(change)

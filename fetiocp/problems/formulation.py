@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import ufl
 from dolfinx import fem
@@ -22,7 +22,7 @@ from fetiocp.objectives.objective import Objective
 from fetiocp.objectives.reduction import Solvers
 from fetiocp.objectives.series import Series
 from fetiocp.objectives.timetable import Rows
-from fetiocp.parallel import Array
+from fetiocp.parallel import Array, total
 from fetiocp.problems.constraints import Constraint
 from fetiocp.problems.multipliers import Multiplier, shown
 from fetiocp.problems.observations import Observations
@@ -101,9 +101,18 @@ class Formulation(ABC):
             self._workspace = (key, build())
         return cast(T, self._workspace[1])
 
+    def kept(self, key: Hashable) -> Any:
+        """The workspace, if it is the one with this key."""
+        return self._workspace[1] if self._workspace and self._workspace[0] == key else None
+
     def keeps_other_than(self, key: Hashable) -> bool:
         """Whether asking for this workspace would free another."""
         return self._workspace is not None and self._workspace[0] != key
+
+    @functools.cached_property
+    def size(self) -> float:
+        """The free dofs of the state when it is first asked for, as it only picks methods."""
+        return max(total(self.comm, self.system.free[STATE]), 1)
 
     @functools.cached_property
     def bulk_ratio(self) -> float:

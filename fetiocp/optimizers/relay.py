@@ -1,0 +1,87 @@
+"""A quadratic model that several methods take turns to minimize, within one run of active sets."""
+
+import numpy as np
+
+from fetiocp.errors import FetiocpError
+from fetiocp.linalg.blocks import Fields
+from fetiocp.linalg.cg import NegativeCurvature
+from fetiocp.linalg.multigrid.solver import TooSlow
+from fetiocp.objectives.continuation import NO_STATE
+from fetiocp.objectives.reduction import Reduction
+from fetiocp.optimizers.kkt_model import KKTModel
+from fetiocp.optimizers.krylov_model import KrylovModel
+from fetiocp.optimizers.models import Model, Task
+from fetiocp.optimizers.team import Team
+from fetiocp.parallel import Array, anywhere
+
+
+class Relay(Model):
+    """Hands each task to the `team`'s current member. `first` is the model of its first one.
+
+    The cost is quadratic, so all members have the same model, and a task says all about its set.
+    """
+
+    def __init__(self, first: Model, team: Team) -> None:
+        super().__init__(first.objective, first.slope)
+        self._team, self._models, self._last = team, {team.first: first}, first
+        self._task: Task | None = None
+        self.is_touchy = first.is_touchy
+
+    def fields_at(self, controls: Array) -> Fields:
+        """The point that the step leads to, with these controls."""
+        if isinstance(self._last, KKTModel):
+            return self._last.fields_at(controls)
+        objective = self._last.objective
+        assert isinstance(objective, Reduction)
+        objective.move(controls)
+        objective.gradient()
+        return objective.fields
+
+    def sketch(self, task: Task) -> bool:
+        return self._solve(task, 1.0)
+
+    def _solve(self, task: Task, loosest: float) -> bool:
+        team, is_new = self._team, self._is_new(task)
+        if is_new:
+            team.choose(is_long_run=bool(task.shift or task.barrier))
+        self._task = task
+        while True:
+            try:
+                is_whole = self._attempt(task, bool(loosest), is_new)
+            except (FetiocpError, NegativeCurvature, *NO_STATE) as error:
+                # What the first method finds wrong is for its own caller to judge.
+                is_verdict = team.current is team.first and not isinstance(error, TooSlow)
+                if is_verdict or not team.give_way(for_good=True):
+                    raise
+            else:
+                if self.converged or not team.give_way(for_good=False):
+                    return is_whole
+            is_new = True
+
+    def _attempt(self, task: Task, is_sketch: bool, is_new: bool) -> bool:
+        member = self._team.current
+        if member not in self._models:
+            self._models[member] = member.model()
+        model, is_whole = self._models[member], True
+        if isinstance(model, KrylovModel):
+            model.allowance = self._team.allowance()
+            if model is not self._last:
+                model.move_to(self.step)
+        before = model.iterations
+        if is_sketch:
+            is_whole = model.sketch(task)
+        else:
+            model.minimize(task)
+        self._team.book(is_new, model.iterations - before)
+        self.iterations += model.iterations - before
+        self._last, self.step, self.slope = model, model.step, model.slope
+        self.tolerance, self.stiffness = model.tolerance, model.stiffness
+        self.converged = model.converged
+        return is_whole
+
+    def _is_new(self, task: Task) -> bool:
+        """Whether its system is another than the last task's."""
+        last = self._task
+        if last is None or last.shift != task.shift or last.barrier is not task.barrier:
+            return True
+        return anywhere(self.comm, not np.array_equal(last.free, task.free))
