@@ -81,9 +81,12 @@ def _before_fetidp(problem: Formulation, size: float, plain: bool) -> list[Metho
 def _multigrid_wins_in_the_plane(problem: Formulation, plain: bool) -> bool:
     """FETI-DP is about as fast for one solve in state and adjoint alone, and faster for the next.
 
-    It also wins on elasticity, unless it must factorize for several active sets.
+    It also wins on elasticity, unless it must factorize for several active sets. And it does not
+    slow down for a cheap control whose cost has derivatives.
     """
-    system = problem.system
+    system, costs = problem.system, problem.system.lagrangian.regularization.values()
+    if problem.traits.quadratic and any(cost.has_gradients() for cost in costs):
+        return False
     if any(field.width > 1 for field in system.fields[STATE].fields):
         return _has_sets(problem) and problem.bulk_ratio < _FIRM
     return not (plain and system.lagrangian.cellwise == system.lagrangian.controls)

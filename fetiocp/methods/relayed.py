@@ -20,7 +20,6 @@ from fetiocp.optimizers.kkt_model import KKTModel
 from fetiocp.optimizers.krylov_model import KrylovModel
 from fetiocp.optimizers.outcome import Outcome
 from fetiocp.optimizers.team import Member, Team
-from fetiocp.parallel import total
 from fetiocp.problems.formulation import Formulation
 from fetiocp.problems.stationary import Stationary
 from fetiocp.results.record import Record
@@ -100,10 +99,10 @@ def _prices(method: KKTMethod, problem: Stationary) -> tuple[float, float, float
         guess = 30.0 if system.is_mixed else 7 * max(problem.bulk_ratio, 1.0) ** 0.3
         return 20 * cycle, 6 * cycle, cycle, guess
     per_set = (33.0 if is_vector else 20.0) if is_solid else 12.5 * smallness**0.3
-    continuous = (i for i in system.lagrangian.controls if i not in system.lagrangian.cellwise)
-    if sum(total(problem.comm, system.free[i]) for i in continuous) > problem.size / 2:
+    reach, cellwise = system.lagrangian.reach, system.lagrangian.cellwise
+    if any("cell" in reach[i] and i not in cellwise for i in reach):
         per_set *= 0.55  # since CG then solves with a large mass matrix too
-    return 8 + per_set / 2, per_set, 0.3, 5.0
+    return 25 * smallness**0.4, per_set + 1.5 * smallness, 0.3, 5.0
 
 
 def _direct_price(problem: Stationary) -> float:

@@ -6,7 +6,7 @@ the trial factorizes the state operator, which is wasted if the answer is no. So
 where much may be gained.
 
 Each factor here is a speed of `Reduced` over that of the first choice. They are fitted, for the
-fewest losses of over 1.3, to the times of all methods on 3,400 problems of the sort that
+fewest losses of over 1.4, to the times of all methods on 4,600 problems of the sort that
 `benchmarks/random_choice.py` draws.
 """
 
@@ -25,26 +25,26 @@ from fetiocp.problems.formulation import Formulation
 
 _LARGEST = {2: 60_000, 3: 20_000}  # free state dofs by dimension, beyond which there is no trial
 _TINY = 5000  # in 2D, below which there is none unless the limits matter
-_WORTH = 2.0  # the factor that must be possible, for the trial to be made
+_WORTH = 2.34  # the factor that must be possible, for the trial to be made
 
 # Factors that the traits give.
-_PLAIN = 1.38  # a small, scalar, linear equation with a dear control
-_FLOW = 1.4
-_NONLINEAR = 0.85
+_PLAIN = 1.43  # a small, scalar, linear equation with a dear control
+_FLOW = 1.57
+_NONLINEAR = 0.81
 _STEERED_BODY = 1.1
 _DISSECTED = 0.4  # any other beyond the size that is ordered by minimum fill
-_BY_BULK = {2: 0.05, 3: 0.08}  # the power of the bulk ratio, by dimension
-_BY_SIZE = {2: (6000, 0.12), 3: (3000, 1.05)}  # free state dofs, and the power of the excess
-_TIGHT = 1.8  # at best, if the limits may hold all of the control
+_BY_BULK = {2: 0.06, 3: 0.09}  # the power of the bulk ratio, by dimension
+_BY_SIZE = {2: (6000, 0.11), 3: (3000, 1.13)}  # free state dofs, and the power of the excess
+_TIGHT = 2.03  # at best, if the limits may hold all of the control
 
 # Those that the trial gives.
-_BY_SETS, _BY_ITERATIONS = 0.35, 0.26  # powers of the stiffness
-_PRESSED = 0.55  # the share of `_BY_SETS` that a lack of room earns
-_LIMITED = 0.88  # as CG restarts for each set
-_SOLID_SETS = 1.3  # instead, if Direct would factorize for each set in 3D
+_BY_SETS, _BY_ITERATIONS = 0.38, 0.29  # powers of the stiffness
+_PRESSED = 0.58  # the share of `_BY_SETS` that a lack of room earns
+_LIMITED = 0.9  # as CG restarts for each set
+_SOLID_SETS = 1.42  # instead, if Direct would factorize for each set in 3D
 
 # Values of `Formulation.room`.
-_LOOSE_ROOM, _TIGHT_ROOM, _NO_ROOM = 1.1, 0.1, 0.07
+_LOOSE_ROOM, _TIGHT_ROOM, _NO_ROOM = 1.15, 0.1, 0.07
 
 _RTOL, _LIMIT = 1e-10, 100  # of Reduced
 
@@ -113,7 +113,7 @@ def _by_outlook(outlook: Outlook, problem: Formulation, first: Method) -> float:
     pressure = max(math.cbrt(outlook.held), _PRESSED * is_cramped)
     factor = max(outlook.stiffness, 1.0) ** (_BY_SETS * pressure - _BY_ITERATIONS)
     if not (problem.traits.quadratic or is_cramped):
-        factor *= outlook.held  # each of Newton's steps pays for what is free
+        factor *= outlook.held**0.21  # each of Newton's steps pays for what is free
     if problem.system.mesh.topology.dim == 2:  # towards MODEST, CG on what is free gets dear
         factor /= min(max(2 * problem.size / MODEST, 1.0), 2.0) ** (1 - outlook.held)
     elif outlook.held and isinstance(first, Direct):

@@ -63,9 +63,8 @@ def _steps(model: Model, shift: float) -> Iterator[_Step]:
         for point, figures in _dual_steps(model, shift):
             yield point, figures
             faults.append(figures["faults"])
-            if len(faults) >= _PATIENCE and (
-                figures["continuation"] or faults[-1] > faults[-5] / 2
-            ):
+            is_ending = not figures["continuation"] and faults[-1] <= faults[-5:][0] / 2
+            if len(faults) >= _PATIENCE and not is_ending:
                 break
     yield from _interior_steps(model, shift)
 

@@ -67,7 +67,8 @@ class KKT:
     """The solves of one run, whose time is booked in `record`. `iterations` counts Krylov's.
 
     The solves are `inexact` if a looser tolerance makes them cheaper. The fields of `parameters`
-    are kept from the factors, and found from their Schur complement.
+    are kept from the factors, and found from their Schur complement. A `watcher` is called after
+    each iteration, and may end the solve by raising.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class KKT:
     ) -> None:
         self.inexact, self._parameters = inexact, parameters
         self.factors, self._solve, self.record, self.iterations = factors, solve, record, 0
+        self.watcher: Callable[[], None] | None = None
         self._border: Border | None = None
         self._low_rank: LowRank | None = None
 
@@ -132,6 +134,8 @@ class KKT:
             self.iterations += 1
             if logged:
                 self.record.step(residual=residual)
+            if self.watcher:
+                self.watcher()
 
         if (self._parameters or self._low_rank) and not anywhere(
             self.factors.condensed.matrix.comm, [part.any() for part in rhs.values()]

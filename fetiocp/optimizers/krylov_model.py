@@ -17,7 +17,6 @@ class KrylovModel(Model[Objective]):
 
     All tasks stop at `rtol` times the largest first residual so far. After each iteration,
     `monitor` gets the latest point, the relative residual, and how far the model has fallen.
-    A task ends unconverged at `limit` iterations, or at an `allowance` that is lower.
     """
 
     def __init__(
@@ -30,7 +29,6 @@ class KrylovModel(Model[Objective]):
     ) -> None:
         super().__init__(objective, gradient)
         self._rtol, self._limit, self._monitor, self._first = rtol, limit, monitor, 0.0
-        self.allowance = np.inf
 
     def move_to(self, step: Array) -> None:
         """Have the next task start from there."""
@@ -59,18 +57,19 @@ class KrylovModel(Model[Objective]):
             damping = (1 + barrier.weights / objective.metric_diagonal()[0]) ** -0.5
             return damping * objective.precondition(damping * residual, free)
 
-        limit = int(min(self._limit, self.allowance))
         if barrier:
-            stop = Until(1e-12, limit, task.ceiling)
+            stop = Until(1e-12, self._limit, task.ceiling)
         else:
-            stop = Until(self._rtol, limit, self._rtol * self._first, task.ceiling, loosest)
+            stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling, loosest)
         rhs, change = -self.slope - self.added_slope(task), np.zeros(len(free))
         keep = self._kept_residuals()
 
         def done(iterations: int, size: float, fallen: float) -> bool:
             if iterations and self._monitor:
                 self._monitor(lambda: objective.x + self.step + change, size / stop.first, fallen)
-            return stop(iterations, size, fallen)
+            if not (is_done := stop(iterations, size, fallen)):
+                self.check_allowance(iterations)
+            return is_done
 
         try:
             _, rest = conjugate_gradients(
@@ -79,7 +78,7 @@ class KrylovModel(Model[Objective]):
         finally:
             self.iterations += stop.iterations
         self.step, self.tolerance = self.step + change, stop.tolerance
-        self.converged = stop.iterations < limit
+        self.converged = stop.iterations < self._limit
         self.stiffness = max(self.stiffness, stop.stiffness)
         if keep and objective.nonsmooth.present():  # a residual that is held orthogonal drifts
             self.slope = self.slope + objective.hessian(change)

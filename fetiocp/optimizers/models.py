@@ -37,6 +37,10 @@ class Task:
     barrier: Barrier | None = None
 
 
+class Interrupted(Exception):
+    """A solve has used up its model's `allowance`. The model can go on from where it began."""
+
+
 class Model[O: ControlSpace](ABC):
     """`g' d + d' H d / 2` for steps d from the objective's point.
 
@@ -46,6 +50,7 @@ class Model[O: ControlSpace](ABC):
         tolerance: How large a gradient the last `minimize` may have left, in R's dual norm.
         stiffness: The largest ratio of H to R that was seen, where `tolerance` is not zero.
         iterations: Krylov iterations so far.
+        allowance: The iterations of one solve, after which it is `Interrupted`.
         converged: Whether the last `minimize` ended before its limit.
         is_touchy: Whether `slope` says nothing of the active set but after an accurate solve.
     """
@@ -54,7 +59,7 @@ class Model[O: ControlSpace](ABC):
         self.objective, self.comm = objective, objective.comm
         self.step, self.slope = np.zeros(len(gradient)), gradient
         self.tolerance, self.stiffness, self.iterations = 0.0, 1.0, 0
-        self.converged, self.is_touchy = True, False
+        self.converged, self.is_touchy, self.allowance = True, False, np.inf
 
     @functools.cached_property
     def is_taut(self) -> bool:
@@ -81,6 +86,10 @@ class Model[O: ControlSpace](ABC):
         if task.barrier:
             added = added + task.barrier.weights * (self.step - task.barrier.centre)
         return added
+
+    def check_allowance(self, iterations: int) -> None:
+        if iterations > self.allowance:
+            raise Interrupted
 
     def minimize(self, task: Task) -> None:
         """Raises `NegativeCurvature` where the task has no minimum."""

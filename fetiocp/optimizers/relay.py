@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from fetiocp.assembly.finite import NotFinite
 from fetiocp.errors import FetiocpError
 from fetiocp.linalg.blocks import Fields
 from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.multigrid.solver import TooSlow
-from fetiocp.objectives.continuation import NO_STATE
 from fetiocp.objectives.reduction import Reduction
 from fetiocp.optimizers.kkt_model import KKTModel
 from fetiocp.optimizers.krylov_model import KrylovModel
-from fetiocp.optimizers.models import Model, Task
+from fetiocp.optimizers.models import SKETCH, Interrupted, Model, Task
 from fetiocp.optimizers.team import Team
 from fetiocp.parallel import Array, anywhere
 
@@ -38,45 +38,49 @@ class Relay(Model):
         return objective.fields
 
     def sketch(self, task: Task) -> bool:
-        return self._solve(task, 1.0)
+        return self._solve(task, SKETCH)
 
     def _solve(self, task: Task, loosest: float) -> bool:
-        team, is_new = self._team, self._is_new(task)
+        team, is_new, may_interrupt = self._team, self._is_new(task), True
         if is_new:
             team.choose(is_long_run=bool(task.shift or task.barrier))
         self._task = task
         while True:
             try:
-                is_whole = self._attempt(task, bool(loosest), is_new)
-            except (FetiocpError, NegativeCurvature, *NO_STATE) as error:
+                model = self._current_model()
+                model.allowance = team.allowance() if may_interrupt else np.inf
+                return self._solve_by(model, task, bool(loosest), is_new)
+            except Interrupted:
+                team.give_way(for_good=False)
+                may_interrupt = False
+            except (FetiocpError, NegativeCurvature, NotFinite) as error:
                 # What the first method finds wrong is for its own caller to judge.
                 is_verdict = team.current is team.first and not isinstance(error, TooSlow)
                 if is_verdict or not team.give_way(for_good=True):
                     raise
-            else:
-                if self.converged or not team.give_way(for_good=False):
-                    return is_whole
             is_new = True
 
-    def _attempt(self, task: Task, is_sketch: bool, is_new: bool) -> bool:
+    def _current_model(self) -> Model:
         member = self._team.current
         if member not in self._models:
             self._models[member] = member.model()
-        model, is_whole = self._models[member], True
-        if isinstance(model, KrylovModel):
-            model.allowance = self._team.allowance()
-            if model is not self._last:
-                model.move_to(self.step)
-        before = model.iterations
-        if is_sketch:
-            is_whole = model.sketch(task)
-        else:
-            model.minimize(task)
-        self._team.book(is_new, model.iterations - before)
-        self.iterations += model.iterations - before
+        model = self._models[member]
+        if isinstance(model, KrylovModel) and model is not self._last:
+            model.move_to(self.step)
+        return model
+
+    def _solve_by(self, model: Model, task: Task, is_sketch: bool, is_new: bool) -> bool:
+        before, is_whole = model.iterations, True
+        try:
+            if is_sketch:
+                is_whole = model.sketch(task)
+            else:
+                model.minimize(task)
+        finally:
+            self._team.book(is_new, model.iterations - before)
+            self.iterations += model.iterations - before
         self._last, self.step, self.slope = model, model.step, model.slope
         self.tolerance, self.stiffness = model.tolerance, model.stiffness
-        self.converged = model.converged
         return is_whole
 
     def _is_new(self, task: Task) -> bool:

@@ -4,14 +4,16 @@ Which is the cheapest shows only on the way, and changes with the set. All price
 of CG in the control. None comes from a clock, so a solve takes the same course each time.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from fetiocp.optimizers.models import Model
 
 _RETURN = 10.0  # the price of going back to a method, which keeps two equal ones from alternating
-_CREDIT = 3.0  # solves of the rival, up to which what was saved pays for a dear solve
-_WORTH_A_TRY = 8.0  # the price of a solve, from which CG may be cheaper
+_DOUBT = 1.15  # how much dearer than the rival a solve may seem, as the prices are rough
+_CREDIT = 2.0  # solves of the rival, up to which what was saved pays for a dear solve
+_WORTH_A_TRY = 15.0  # the price of a solve, from which CG may be cheaper
 _SETS_TO_COME = 4.0  # at least, once the model is shifted or has a barrier
 _PAUSE = 6.0  # how many times the work that CG has wasted passes before its next try
 
@@ -61,9 +63,9 @@ class Team:
 
     def allowance(self) -> float:
         """The iterations after which the current member had better be interrupted."""
-        if (rival := self._rival()) is None:
-            return float("inf")
-        return max(rival.entry - self._lost + rival.price(), 1.0) / self.current.per_iteration
+        if (rival := self._rival()) is None or not self.current.per_iteration:
+            return math.inf
+        return (max(rival.entry - self._lost, 0.0) + rival.price()) / self.current.per_iteration
 
     def book(self, is_new: bool, iterations: int) -> None:
         """Count a solve of the current member."""
@@ -71,7 +73,8 @@ class Team:
         if is_new and member.iterations is not None:
             member.iterations = iterations
         if rival := self._rival():
-            self._lost = max(self._lost + price - rival.price(is_new), -_CREDIT * rival.price())
+            loss = price - _DOUBT * rival.price(is_new)
+            self._lost = max(self._lost + loss, -_CREDIT * rival.price())
         self._pause -= price
 
     def give_way(self, for_good: bool) -> bool:

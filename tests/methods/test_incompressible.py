@@ -66,6 +66,15 @@ def test_a_locked_solid_goes_to_reduced_unless_its_control_is_cheap(alpha, metho
     assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(("alpha", "bound"), [(1e-2, 0.5), (1e-4, 3.0)])
+def test_a_locked_solid_with_bounds_gets_the_optimum(alpha, bound):
+    problem = volume_control(unit_domain(3, 7), alpha=alpha, nu=0.499, bounds=(-bound, bound))
+    result = oc.solve(problem)
+    assert result.history[-1]["active"] > 0
+    assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
+
+
 def test_multigrid_is_patient_with_rubber():
     result = oc.solve(volume_control(unit_domain(3, 6), 1e-6, nu=0.495, degree=2))
     assert (result.method, result.iterations > 150) == ("Multigrid", True)

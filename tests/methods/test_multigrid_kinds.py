@@ -295,3 +295,15 @@ def test_a_solver_whose_steps_diverge_is_blamed_and_not_the_user(monkeypatch):
         oc.solve(problem, oc.Multigrid())
     assert not caught.value.result.control.x.array.any()
     assert oc.solve(problem, oc.Direct()).cost == pytest.approx(expected.cost, rel=1e-9)
+
+
+def test_the_default_takes_fetidp_for_a_planar_control_whose_gradient_is_cheap():
+    domain = unit_domain(2, 48)
+    y, u, v = everyday.unknowns(domain, everyday.P1, everyday.P1)
+    F = (inner(grad(y), grad(v)) - u * v) * dx
+    J = half_square(y - everyday.ripple(y)) + 1e-10 * half_square(grad(u))
+    bcs = [domain.dirichlet(y.function_space, 0.0)]
+    problem = oc.Problem(F, J + 1e-8 * half_square(u), state=y, control=u, bcs=bcs)
+    result = oc.solve(problem)
+    assert result.method == "FETIDP" and result.iterations < 25
+    assert result.cost == pytest.approx(oc.solve(restart(problem), oc.Direct()).cost, rel=1e-9)

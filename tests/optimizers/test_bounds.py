@@ -4,6 +4,7 @@ import fetiocp as oc
 
 from mpi4py import MPI
 
+import everyday
 import numpy as np
 import pytest
 from cases import assert_same, dense_model, each_method, fields, poisson, restart, unit
@@ -80,6 +81,14 @@ def test_a_small_alpha_gets_continuation(method):
     assert result.cost == pytest.approx(reference.cost, rel=1e-8)
     assert max(step["continuation"] for step in reference.history) > 100
     assert reference.iterations < 30
+
+
+@pytest.mark.parallel
+def test_interior_points_take_over_before_continuation_has_crept_for_long():
+    problem = everyday.bounded(2, 40, 1e-10)
+    exact, loose = (oc.solve(restart(problem), kind()) for kind in (oc.Direct, oc.Multigrid))
+    assert exact.iterations < 35 and loose.iterations < 35
+    assert loose.cost == pytest.approx(exact.cost, rel=1e-9)
 
 
 def test_bounds_for_each_control_follow_their_functions():

@@ -168,7 +168,7 @@ class FetiDpSolver:
         return _Progress(rtol, limit, patience, monitor)
 
     def _adapt(self) -> None:
-        """That costs as much as dozens of iterations, so a later matrix must be far worse."""
+        """That costs as much as 200 iterations, so a later matrix must be far worse."""
         self._has_adapted = self._is_adapted = True
         self._patience *= 3
         self.system.adapt()
