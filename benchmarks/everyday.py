@@ -36,9 +36,9 @@ def half_square(expression, measure=dx):
     return inner(expression, expression) / 2 * measure
 
 
-def source(dim, n, alpha, cubic=0.0, **options):
+def source(dim, n, alpha, cubic=0.0, mesher=unit_domain, **options):
     """A heat source on the cells, in a body that may radiate."""
-    domain = unit_domain(dim, n)
+    domain = mesher(dim, n)
     y, u, v = unknowns(domain, P1, DG0)
     loss = cubic * y**3 if cubic else 0
     F = inner(grad(y), grad(v)) * dx + (loss - u) * v * dx
@@ -65,9 +65,9 @@ def conductivity(dim, n):
     return oc.Problem(F, J, state=y, control=u, bcs=ends)
 
 
-def traction(dim, n, alpha=1e-4, nu=0.3, **options):
+def traction(dim, n, alpha=1e-4, nu=0.3, mesher=unit_domain, **options):
     """The load on top of a cantilever that bends its underside into a parabola."""
-    domain = unit_domain(dim, n)
+    domain = mesher(dim, n)
     y, u, v = unknowns(domain, (*P1, (dim,)), (*P1, (dim,)))
     top, sag = domain.ds("top"), 0.1 * ufl.SpatialCoordinate(domain.mesh)[0] ** 2
     F = elastic_energy(y, v, young=2.6, nu=nu) - inner(u, v) * top
@@ -77,9 +77,9 @@ def traction(dim, n, alpha=1e-4, nu=0.3, **options):
     return oc.Problem(F, J, state=y, control=u, bcs=[clamp], **options)
 
 
-def lid(dim, n, elastic=False, alpha=1e-4, nu=0.3, **options):
+def lid(dim, n, elastic=False, alpha=1e-4, nu=0.3, mesher=unit_domain, **options):
     """The temperature, or the displacement, that is set on top of a body with a fixed base."""
-    domain, element = unit_domain(dim, n), (*P1, (dim,)) if elastic else P1
+    domain, element = mesher(dim, n), (*P1, (dim,)) if elastic else P1
     y, u, v = unknowns(domain, element, element)
     F = elastic_energy(y, v, young=2.6, nu=nu) if elastic else inner(grad(y), grad(v)) * dx
     wave = ripple(unknowns(domain, P1, P1)[0])
@@ -102,15 +102,15 @@ def eddy(mesh):
     return 16 * a * b * (1 - a) * (1 - b) * ufl.as_vector(turn)
 
 
-def stokes(dim, n, reynolds=0.0, alpha=1e-5, **options):
+def stokes(dim, n, reynolds=0.0, alpha=1e-5, mesher=unit_domain, **options):
     """A body force that stirs a box of fluid, which is open on the right."""
-    domain = unit_domain(dim, n)
+    domain = mesher(dim, n)
     y, u, test = unknowns(domain, taylor_hood(domain), (*DG0, (dim,)))
     (w, p), (v, q) = ufl.split(y), ufl.split(test)
     force = u - reynolds * grad(w) * w if reynolds else u
     F = (inner(grad(w), grad(v)) - p * ufl.div(v) - ufl.div(w) * q - inner(force, v)) * dx
     J = half_square(w - eddy(domain.mesh)) + alpha * half_square(u)
-    walls = [group.name for group in domain.groups if group.name != "right"]
+    walls = [group.name for group in domain.groups if group.name not in (None, "right")]
     no_slip = domain.dirichlet(y.function_space.sub(0), 0.0, *walls)
     return oc.Problem(F, J, state=y, control=u, bcs=[no_slip], **options)
 

@@ -10,6 +10,7 @@ import everyday
 import numpy as np
 from choice import METHODS, takes
 from elasticity import graded, unit_domain, volume_control
+from unstructured import unstructured
 
 COUNT = 200
 RATIOS = 1.2, 1.5, 2.0
@@ -23,8 +24,8 @@ def semilinear(dim, n, alpha, nu, **options):
     return everyday.source(dim, n, alpha, cubic=20.0, **options)
 
 
-def load(dim, n, alpha, nu, degree=1, **options):
-    domain = unit_domain(dim, max(n // degree, 2))
+def load(dim, n, alpha, nu, degree=1, mesher=unit_domain, **options):
+    domain = mesher(dim, max(n // degree, 2))
     return volume_control(domain, alpha, graded, nu, degree=degree, **options)
 
 
@@ -72,15 +73,19 @@ def drawn(seed):
     ]
     material = f", nu = {nu}" * (KINDS[kind] is VECTOR)
     text = f"`{kind.__name__}`, {dim}D, n = {n}, alpha = {alpha:g}{material}"
-    return functools.partial(build, bounds=bounds), n, text + ", bounded" * bool(bounds)
+    mesher = unstructured if rng.random() < 1 / 3 else unit_domain
+    text += ", bounded" * bool(bounds) + ", unstructured" * (mesher is unstructured)
+    return functools.partial(build, bounds=bounds, mesher=mesher), n, text
 
 
 def seconds(problem, kind, limit):
-    """Infinity for a method that fails, or takes longer than the limit."""
+    """Infinity for a named method that fails, or takes longer than the limit."""
     try:
         signal.setitimer(signal.ITIMER_REAL, limit)
         return oc.solve(problem, kind and kind(), progress=False).timings["total"]
     except (TimeoutError, oc.FetiocpError):
+        if kind is None:
+            raise
         return np.inf
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
