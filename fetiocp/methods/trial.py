@@ -13,6 +13,8 @@ fewest losses of over 1.4, to the times of all methods on 4,600 problems of the 
 import contextlib
 import math
 
+from fetiocp.assembly.cheapness import cheapness
+from fetiocp.assembly.finite import NotFinite
 from fetiocp.errors import FetiocpError
 from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.mumps import MODEST
@@ -24,8 +26,10 @@ from fetiocp.optimizers.outlook import Outlook, outlook_of
 from fetiocp.problems.formulation import Formulation
 
 _LARGEST = {2: 60_000, 3: 20_000}  # free state dofs by dimension, beyond which there is no trial
-_TINY = 5000  # in 2D, below which there is none unless the limits matter
+_TINY = 5000  # in 2D, below which only a flow has one unless the limits matter
 _WORTH = 2.34  # the factor that must be possible, for the trial to be made
+_WORTH_IF_DEAR = 2.1  # the same, where it is likely to be reached
+_DEAR = 220.0  # the `cheapness` up to which it is
 
 # Factors that the traits give.
 _PLAIN = 1.43  # a small, scalar, linear equation with a dear control
@@ -59,7 +63,8 @@ def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
     if problem.keeps_other_than(Reduced) or not _may_gain(problem, first):
         return []
     edge = _edge(problem)
-    if edge * _TIGHT ** _tightness(problem.room) < _WORTH:
+    at_best = edge * _TIGHT ** _tightness(problem.room)
+    if at_best < _WORTH and not (edge > _WORTH_IF_DEAR and _looks_dear(problem)):
         return []
     outlook = _trial(problem)
     if outlook is None or edge * _by_outlook(outlook, problem, first) < 1:
@@ -77,8 +82,18 @@ def _may_gain(problem: Formulation, first: Method) -> bool:
     dim, size = problem.system.mesh.topology.dim, problem.size
     if not is_modest(problem):
         return False
-    is_hard_to_beat = dim == 2 and (first.tears or size < _TINY)
+    is_hard_to_beat = dim == 2 and (first.tears or (size < _TINY and not problem.system.is_mixed))
     return not (is_hard_to_beat and problem.room > _LOOSE_ROOM)
+
+
+def _looks_dear(problem: Formulation) -> bool:
+    system = problem.system
+    if not problem.traits.quadratic or system.conditions.traces or system.is_fit:
+        return False
+    try:
+        return cheapness(system) < _DEAR
+    except NotFinite:  # which is for the methods to report
+        return False
 
 
 def _edge(problem: Formulation) -> float:

@@ -50,7 +50,7 @@ def test_other_states_have_a_bulk_ratio_of_one():
     ],
 )
 def test_poissons_ratio_decides_the_method(dim, n, nu, bounds, method, monkeypatch):
-    monkeypatch.setattr("fetiocp.methods.trial._WORTH", np.inf)
+    monkeypatch.setattr("fetiocp.methods.default.reduced_if_promising", lambda *_: [])
     problem = volume_control(unit_domain(dim, n), nu=nu, bounds=bounds)
     result = oc.solve(problem)
     assert result.method == method

@@ -12,6 +12,7 @@ from elasticity import unit_domain, volume_control
 from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
+from fetiocp.assembly.cheapness import cheapness
 from fetiocp.assembly.loops import OwnLoop
 from fetiocp.methods import trial
 from fetiocp.objectives.state import StateError
@@ -216,4 +217,24 @@ def test_a_dirichlet_control_of_a_displacement_is_tried_on_larger_meshes(outlook
     problem = everyday.lid(2, 104, elastic=True, bounds=(-0.1, 0.1))
     result = oc.solve(problem)
     assert (result.method, len(outlooks)) == ("Reduced", 1)
+    assert_is_optimum(result, problem)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", range(3))
+def test_cheapness_is_that_of_the_five_point_stencil(seed):
+    """A node has h**2 / 2 of the tracking term, h**2 / (3 alpha) of the control, and 4 of A."""
+    rng = np.random.default_rng(seed)
+    n, alpha = int(rng.integers(4, 20)), 10 ** rng.uniform(-8, 0)
+    found = cheapness(formulation_of(source(n, None, alpha=alpha), "a test").system)
+    assert found == pytest.approx(((n + 1) / n) ** 4 / (96 * alpha), rel=1e-10)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "n"), [(2, 12), (3, 4)])
+@pytest.mark.parametrize(("alpha", "method"), [(1e-2, "Reduced"), (1e-5, "Direct")])
+def test_a_small_flow_has_a_trial_only_if_its_control_looks_dear(dim, n, alpha, method, outlooks):
+    problem = everyday.stokes(dim, n, alpha=alpha)
+    result = oc.solve(problem)
+    assert (result.method, len(outlooks)) == (method, method == "Reduced")
     assert_is_optimum(result, problem)
