@@ -6,7 +6,7 @@ of CG in the control. None comes from a clock, so a solve takes the same course 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fetiocp.optimizers.models import Model
 
@@ -18,25 +18,30 @@ _SETS_TO_COME = 4.0  # at least, once the model is shifted or has a barrier
 _PAUSE = 6.0  # how many times the work that CG has wasted passes before its next try
 
 
-@dataclass(eq=False)
-class Member:
-    """A method, and its prices.
+class Prices(NamedTuple):
+    """Those of one method.
 
     Attributes:
-        model: Builds the method's model of the cost, about the problem's present controls.
-        entry: For that, which includes what all sets share.
+        entry: For building its model, with what all sets share.
         per_set: For a system that is not the one before.
-        iterations: Those of its last solve, or a guess. None for CG, whose last say little.
+        guess: The iterations of a solve. None for CG, of which not even the last say much.
     """
 
-    name: str
-    model: Callable[[], Model]
     entry: float
     per_set: float
     per_iteration: float
-    iterations: float | None
+    guess: float | None
+
+
+class Member:
+    """A method. `model` builds its model of the cost, about the problem's present controls."""
+
+    def __init__(self, name: str, model: Callable[[], Model], prices: Prices) -> None:
+        self.name, self.model = name, model
+        self.entry, self.per_set, self.per_iteration, self.iterations = prices
 
     def price(self, is_new: bool = True, iterations: float | None = None) -> float:
+        """Of a solve, by default with as many iterations as the last."""
         count = (self.iterations or 0.0) if iterations is None else iterations
         return is_new * self.per_set + count * self.per_iteration
 

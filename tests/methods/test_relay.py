@@ -12,6 +12,8 @@ from elasticity import unit_domain, volume_control
 from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
+from fetiocp.errors import SingularError
+from fetiocp.linalg.fetidp.subdomains import SubdomainFactors
 from fetiocp.linalg.multigrid.solver import MultigridSolver, TooSlow
 from fetiocp.methods.relayed import Relayed
 from fetiocp.optimizers.relay import Relay
@@ -98,6 +100,24 @@ def test_no_set_is_lost_when_multigrid_gives_up(monkeypatch, capsys):
     assert going_on(capsys)[0] == "FETIDP" and len(calls) == 3
     assert [row["active"] for row in result.history].count(0) == 1
     assert_same(result, alone, 1e-7)
+
+
+@pytest.mark.parallel
+def test_direct_follows_if_the_method_that_takes_over_fails_too(monkeypatch):
+    def failing(error):
+        def call(*_):
+            raise error
+
+        return call
+
+    monkeypatch.setattr(MultigridSolver, "factorize", failing(TooSlow("It is slow.")))
+    monkeypatch.setattr(SubdomainFactors, "factorize", failing(SingularError("a zero pivot")))
+    monkeypatch.setattr("fetiocp.methods.default.reduced_if_promising", lambda *_: [])
+    for bounds in (-60, 60), (0, None):
+        problem = everyday.source(2, 40, 1e-6, bounds=bounds)
+        result = oc.solve(problem)
+        assert result.method in ("Direct", "Reduced")
+        assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
 
 
 @pytest.mark.parallel

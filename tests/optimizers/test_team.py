@@ -3,19 +3,19 @@
 import numpy as np
 import pytest
 
-from fetiocp.optimizers.team import Member, Team
+from fetiocp.optimizers.team import Member, Prices, Team
 
 
 def cycles(iterations=5.0):
-    return Member("cycles", None, 12.0, 4.0, 0.6, iterations)
+    return Member("cycles", None, Prices(12.0, 4.0, 0.6, iterations))
 
 
 def factors(per_set=25.0):
-    return Member("factors", None, 8.0, per_set, 0.0, 0.0)
+    return Member("factors", None, Prices(8.0, per_set, 0.0, 0.0))
 
 
 def cg(entry=4.0):
-    return Member("cg", None, entry, 1.5, 1.0, None)
+    return Member("cg", None, Prices(entry, 1.5, 1.0, None))
 
 
 def run(members, needs, is_long_run=True):
