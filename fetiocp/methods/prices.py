@@ -28,20 +28,20 @@ def prices_of_cg(problem: Stationary, has_factors: bool) -> Prices:
 def _multigrid_prices(problem: Stationary) -> Prices:
     system, lagrangian = problem.system, problem.system.lagrangian
     cycle = (0.45 if system.mesh.topology.dim == 3 else 0.7) * _smallness(problem) ** 0.45
+    if _has_large_mass(problem):
+        cycle *= 0.75
     is_renewed_in_part = lagrangian.cellwise == lagrangian.controls and not system.is_mixed
     guess = 25.0 if system.is_mixed else 7 * max(problem.bulk_ratio, 1.0) ** 0.3
     return Prices(20 * cycle, (6 if is_renewed_in_part else 13) * cycle, cycle, guess)
 
 
 def _fetidp_prices(problem: Stationary) -> Prices:
-    lagrangian, smallness = problem.system.lagrangian, _smallness(problem)
+    smallness = _smallness(problem)
     per_set = 12.5 * smallness**0.3
     if problem.system.mesh.topology.dim == 3:
         per_set = 33.0 if _is_vector(problem) else 20.0
-    if any(
-        "cell" in reach and i not in lagrangian.cellwise for i, reach in lagrangian.reach.items()
-    ):
-        per_set *= 0.55  # since CG then solves with a large mass matrix too
+    if _has_large_mass(problem):
+        per_set *= 0.55
     return Prices(25 * smallness**0.4, per_set + 1.5 * smallness, per_iteration=0.3, guess=5.0)
 
 
@@ -49,6 +49,12 @@ def _direct_price(problem: Stationary) -> float:
     system, size = problem.system, problem.size / _UNIT
     price = 25 * size**0.27 if system.mesh.topology.dim == 2 else 92 * size**0.67
     return price * (1.7 if system.is_mixed else 1.35 if _is_vector(problem) else 1.0)
+
+
+def _has_large_mass(problem: Stationary) -> bool:
+    """Whether a continuous control acts on cells. CG then solves with its mass matrix too."""
+    lagrangian = problem.system.lagrangian
+    return any("cell" in on and i not in lagrangian.cellwise for i, on in lagrangian.reach.items())
 
 
 def _is_vector(problem: Stationary) -> bool:
