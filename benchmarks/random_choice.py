@@ -1,5 +1,6 @@
 """The default's time over that of the fastest named method, on small problems drawn at random."""
 
+import contextlib
 import functools
 import signal
 import statistics
@@ -78,17 +79,24 @@ def drawn(seed):
     return functools.partial(build, bounds=bounds, mesher=mesher), n, text
 
 
+@contextlib.contextmanager
+def time_limit(limit):
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 def seconds(problem, kind, limit):
     """Infinity for a named method that fails, or takes longer than the limit."""
     try:
-        signal.setitimer(signal.ITIMER_REAL, limit)
-        return oc.solve(problem, kind and kind(), progress=False).timings["total"]
+        with time_limit(limit):
+            return oc.solve(problem, kind and kind(), progress=False).timings["total"]
     except (TimeoutError, oc.FetiocpError):
         if kind is None:
             raise
         return np.inf
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def ratio(build, n):
