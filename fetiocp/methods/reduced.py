@@ -91,7 +91,7 @@ class Reduced(Method[Formulation]):
                 model = Relay(model, team) if team else model
             objective.expect_end()
             try:
-                x = minimize_nonsmooth(model, 0.0, left, record.step)
+                x = minimize_nonsmooth(model, 0.0, left, record.step, is_first=not turn)
             except Unsettled as unsettled:
                 x = unsettled.result
             before, step = error, model.step_to(x) if turn else None

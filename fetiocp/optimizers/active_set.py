@@ -19,9 +19,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fetiocp.errors import ConvergenceError, SingularError
-from fetiocp.optimizers.dual import Dual, Pair
+from fetiocp.optimizers.dual import Dual, Pair, Step
 from fetiocp.optimizers.interior_point import central_path
 from fetiocp.optimizers.models import Model, Task
+from fetiocp.optimizers.opening import needs_opening, opening
 from fetiocp.optimizers.outcome import Log, unlogged
 from fetiocp.parallel import Array, total
 
@@ -36,14 +37,19 @@ class Unsettled(ConvergenceError):
     """The active set kept changing. `result` is an admissible point."""
 
 
-def minimize_nonsmooth(model: Model, shift: float, limit: int, log: Log = unlogged) -> Array:
-    """Minimize a model with its objective's bounds and L1 term, and return the new point."""
+def minimize_nonsmooth(
+    model: Model, shift: float, limit: int, log: Log = unlogged, is_first: bool = False
+) -> Array:
+    """Minimize a model with its objective's bounds and L1 term, and return the new point.
+
+    `is_first` is for a convex quadratic cost's model at the point where its solve began.
+    """
     x, nonsmooth = model.objective.x, model.objective.nonsmooth
     if not nonsmooth.present():
         model.minimize(Task(np.ones(len(x), bool), x, np.zeros(len(x)), shift))
         return x + model.step
     point = x
-    for _, (point, figures) in zip(range(limit), _steps(model, shift)):
+    for _, (point, figures) in zip(range(limit), _steps(model, shift, is_first)):
         log(model.latest, **figures)
         if not figures["faults"] and not figures["continuation"]:
             return nonsmooth.clip(point)
@@ -54,13 +60,10 @@ def minimize_nonsmooth(model: Model, shift: float, limit: int, log: Log = unlogg
     )
 
 
-type _Step = tuple[Array, dict[str, float]]  # a point, and its row of the history
-
-
-def _steps(model: Model, shift: float) -> Iterator[_Step]:
+def _steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
     faults: list[float] = []
     with contextlib.suppress(SingularError):
-        for point, figures in _dual_steps(model, shift):
+        for point, figures in _dual_steps(model, shift, is_first):
             yield point, figures
             faults.append(figures["faults"])
             is_ending = not figures["continuation"] and faults[-1] <= faults[-5:][0] / 2
@@ -69,21 +72,22 @@ def _steps(model: Model, shift: float) -> Iterator[_Step]:
     yield from _interior_steps(model, shift)
 
 
-def _dual_steps(model: Model, shift: float) -> Iterator[_Step]:
+def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
     dual, pair = Dual(model), Pair(model.objective.x, model.slope)
     continuation, continued, first = 0.0, False, True
     may_mend = bool(model.objective.system.conditions.steered)
+    if is_first and needs_opening(model):
+        pair, first = (yield from opening(model, dual)), False
     while True:
         dual.shift = shift + continuation
         held = dual.first_set(pair) if first else dual.predict(pair)
         new, free, faults = dual.start(held) if first else dual.minimize(held)
         length, stiffness = dual.line_search(pair, new) if faults and not first else (1.0, 0.0)
         pair, first = new if length == 1 else pair.towards(new, length), False
-        figures = {"active": total(model.comm, ~free), "faults": faults, "step": length}
-        yield pair.point, figures | {"continuation": continuation}
+        yield dual.step(pair.point, free, faults, length, continuation)
         if may_mend and length < 1:
             may_mend = False
-            yield from _mended_steps(model, dual, dual.mended(held, new, free), faults)
+            yield from _mended_steps(dual, dual.mended(held, new, free), faults)
         is_hopeless = length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift)
         has_far_to_go = continuation > 10 * (1 + shift)
         if is_hopeless or (has_far_to_go and length < _CREEPING):
@@ -94,18 +98,17 @@ def _dual_steps(model: Model, shift: float) -> Iterator[_Step]:
             continuation, continued = stiffness / _EASY, True
 
 
-def _mended_steps(model: Model, dual: Dual, held: Array, fewest: float) -> Iterator[_Step]:
+def _mended_steps(dual: Dual, held: Array, fewest: float) -> Iterator[Step]:
     """Mend each set's faults, while that brings them below the `fewest` so far. It cannot cycle."""
     setbacks = 0
     while setbacks < _SETBACKS:
         pair, free, faults = dual.minimize(held)
-        figures = {"active": total(model.comm, ~free), "faults": faults, "step": 1.0}
-        yield pair.point, figures | {"continuation": 0.0}
+        yield dual.step(pair.point, free, faults)
         setbacks = 0 if faults < fewest else setbacks + 1
         held, fewest = dual.mended(held, pair, free), min(faults, fewest)
 
 
-def _interior_steps(model: Model, shift: float) -> Iterator[_Step]:
+def _interior_steps(model: Model, shift: float) -> Iterator[Step]:
     """Follow the central path, and try each set that it suggests once that has nearly settled."""
     dual, terms, comm = Dual(model), model.objective.nonsmooth, model.comm
     dual.shift, before = shift, terms.smooth_at(model.objective.x)
@@ -117,7 +120,6 @@ def _interior_steps(model: Model, shift: float) -> Iterator[_Step]:
             with contextlib.suppress(SingularError):
                 new, free, faults = dual.minimize(point, guess.weights)
                 point = point if faults else new.point
-        figures = {"active": total(comm, ~free), "faults": faults, "step": guess.length}
-        yield point, figures | {"continuation": 0.0}
+        yield dual.step(point, free, faults, guess.length)
         if not guess.gap > 1e-40:
             return

@@ -1,5 +1,6 @@
 """Chooses the active sets of a model, and searches along its dual problem between two of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,11 @@ from fetiocp.optimizers.models import Barrier, Model, Task
 from fetiocp.parallel import Array, Mask, anywhere, dot, largest, total
 
 _NOISE = 1e-11
+_ROUGH = 4  # prox steps of a prediction that only guides the line search
 _MANY = 0.15  # the part of the unknowns at fault, from which on a start's set counts as wrong
+
+type Step = tuple[Array, dict[str, float]]
+"""A point, and its row of the history."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,23 @@ class Dual:
         warm |= anywhere(terms.comm, free) and self._model.is_taut
         if warm:
             return pair.point
-        if self._model.is_touchy:
-            x, lower, upper = pair.point, terms.lower, terms.upper
-            return np.nextafter(x, np.select([x <= lower, x >= upper], [upper, lower], x))
-        return self.predict(pair)
+        return self.unbounded(pair.point) if self._model.is_touchy else self.predict(pair)
+
+    def unbounded(self, x: Array) -> Array:
+        """The set next to x in which no bound holds anything that can move."""
+        lower, upper = self._terms.lower, self._terms.upper
+        return np.nextafter(x, np.select([x <= lower, x >= upper], [upper, lower], x))
+
+    def step(
+        self,
+        point: Array,
+        free: Mask,
+        faults: float,
+        length: float = 1.0,
+        continuation: float = 0.0,
+    ) -> Step:
+        row = {"active": total(self._terms.comm, ~free), "faults": faults, "step": length}
+        return point, row | {"continuation": continuation}
 
     def start(self, held: Array) -> tuple[Pair, Mask, float]:
         """As `minimize`, for a set that was chosen for another model.
@@ -76,11 +94,16 @@ class Dual:
         reached = terms.clip(np.where(has_crossed, 0.0, pair.point))
         return np.where(free, reached, self.released(held, pair))
 
-    def minimize(self, held: Array, springs: Array | None = None) -> tuple[Pair, Mask, float]:
+    def minimize(
+        self,
+        held: Array,
+        springs: Array | None = None,
+        gives_up: Callable[[Array], bool] | None = None,
+    ) -> tuple[Pair, Mask, float]:
         """Minimize the model over the unknowns that are free at `held`. Give the faults too.
 
         If holding the others leaves the adjoint undetermined, `springs` hold them instead, by
-        the method of multipliers.
+        the method of multipliers. `gives_up` is that of a `Task`.
         """
         model, terms, x = self._model, self._terms, self._objective.x
         free, sign, missed = terms.smooth_at(held), np.sign(held), 0.0
@@ -88,7 +111,7 @@ class Dual:
         # A gradient that is left moves the next prediction by as much over the metric.
         size = total(terms.comm, (held**2 * self._diagonal)[terms.applies]) ** 0.5
         ceiling = self._care * (1 + self.shift) * size or np.inf
-        task = Task(free, held - x, price, self.shift, ceiling)
+        task = Task(free, held - x, price, self.shift, ceiling, gives_up=gives_up)
 
         def reached() -> tuple[Pair, Mask, float]:
             pair = Pair(np.where(free, x + model.step, held), model.slope)
@@ -110,12 +133,12 @@ class Dual:
             missed = total(terms.comm, miss > _NOISE * largest(terms.comm, abs(held)))
         return reached()
 
-    def predict(self, pair: Pair) -> Array:
+    def predict(self, pair: Pair, sweeps: int = 20) -> Array:
         """Minimize the linearized model: at once for a diagonal metric, else by prox steps."""
         weight, gradient = 1 + self.shift, self._gradient(pair)
         D = weight * self._diagonal
         x = ahead = self._terms.prox(pair.point - gradient / D, D)
-        for _ in range(0 if self._exact else 20):
+        for _ in range(0 if self._exact else sweeps):
             slope = gradient + weight * self._objective.metric(ahead - pair.point)
             x, before = self._terms.prox(ahead - slope / D, D), x
             ahead = x + 0.4 * (x - before)
@@ -139,13 +162,11 @@ class Dual:
 
     def line_search(self, old: Pair, new: Pair) -> tuple[float, float]:
         """Where the dual is lowest between two pairs, and how stiff the rest is along there."""
-        comm, change = self._terms.comm, new.point - old.point
-        rest = (new.gradient - old.gradient - self._objective.metric(change)) * self._terms.applies
-        curvature = dot(comm, rest, change)
+        comm, rest = self._terms.comm, self._rest_between(old, new)
+        curvature = dot(comm, rest, new.point - old.point)
 
         def slope(t: float) -> float:
-            pair = old.towards(new, t)
-            return dot(comm, rest, pair.point - self.predict(pair))
+            return self._slope(old.towards(new, t), rest)
 
         if curvature <= 0 or slope(1.0) <= 0 or slope(0.0) >= 0:
             return 1.0, 0.0
@@ -154,6 +175,21 @@ class Dual:
             middle = (low + high) / 2 if low else high / 8
             low, high = (middle, high) if slope(middle) < 0 else (low, middle)
         return high, dot(comm, rest, rest / self._diagonal) / curvature
+
+    def best_between(self, one: Pair, other: Pair) -> Pair:
+        """Unlike `line_search`, it does not take the way from the first to lead downhill."""
+        if self._slope(one, self._rest_between(one, other)) >= 0:
+            return one
+        return one.towards(other, self.line_search(one, other)[0])
+
+    def _rest_between(self, old: Pair, new: Pair) -> Array:
+        """The change in the gradient that is not the metric's."""
+        own = self._objective.metric(new.point - old.point)
+        return (new.gradient - old.gradient - own) * self._terms.applies
+
+    def _slope(self, pair: Pair, rest: Array) -> float:
+        """That of the dual, along a line with this `_rest_between` its ends."""
+        return dot(self._terms.comm, rest, pair.point - self.predict(pair, _ROUGH))
 
     def _gradient(self, pair: Pair) -> Array:
         if not self.shift:

@@ -153,8 +153,9 @@ def solve_quadratic(
         if smooth:
             x, failure = _newton_step(objective.fields, residuals, kkt, reduction)
         else:
-            model = KKTModel(objective, residuals, kkt, reduction)
-            x, failure = _active_set_steps(Relay(model, team) if team else model, log, limit)
+            model: KKTModel | Relay = KKTModel(objective, residuals, kkt, reduction)
+            model = Relay(model, team) if team else model
+            x, failure = _active_set_steps(model, log, limit, is_first=len(errors) == 1)
             del model
         del residuals
         with kkt.record.timed("optimality"):
@@ -184,10 +185,12 @@ def _newton_step(x: Fields, residuals: Fields, kkt: KKT, rtol: float) -> tuple[F
     return {i: np.subtract(x[i], step[i], out=step[i]) for i in x}, failure
 
 
-def _active_set_steps(model: KKTModel | Relay, log: Log, limit: int) -> tuple[Fields, str | None]:
+def _active_set_steps(
+    model: KKTModel | Relay, log: Log, limit: int, is_first: bool
+) -> tuple[Fields, str | None]:
     failure = None
     try:
-        controls = minimize_nonsmooth(model, 0.0, limit, log)
+        controls = minimize_nonsmooth(model, 0.0, limit, log, is_first)
     except (KrylovError, Unsettled) as stopped:
         controls, failure = model.latest(), str(stopped)
     return model.fields_at(controls), failure

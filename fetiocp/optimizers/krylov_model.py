@@ -19,6 +19,8 @@ class KrylovModel(Model[Objective]):
     `monitor` gets the latest point, the relative residual, and how far the model has fallen.
     """
 
+    starts_solved = True
+
     def __init__(
         self,
         objective: Objective,
@@ -67,9 +69,13 @@ class KrylovModel(Model[Objective]):
         def done(iterations: int, size: float, fallen: float) -> bool:
             if iterations and self._monitor:
                 self._monitor(lambda: objective.x + self.step + change, size / stop.first, fallen)
-            if not (is_done := stop(iterations, size, fallen)):
-                self.check_allowance(iterations)
-            return is_done
+            if stop(iterations, size, fallen):
+                return True
+            if iterations and loosest and task.gives_up and task.gives_up(self.step + change):
+                stop.is_cut_short = True
+                return True
+            self.check_allowance(iterations)
+            return False
 
         try:
             _, rest = conjugate_gradients(

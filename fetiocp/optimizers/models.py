@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +27,8 @@ class Task:
     """Minimize the model plus `price' d` and a `barrier` over `free`, with d = `held` elsewhere.
 
     `shift` times the metric R is added to the Hessian. In R's dual norm, an iterative solver leaves
-    a gradient of at most `ceiling`. With a barrier, that is its whole test.
+    a gradient of at most `ceiling`. With a barrier, that is its whole test. A sketch that sees its
+    iterates ends at the first d for which `gives_up` is true.
     """
 
     free: Mask
@@ -35,6 +37,7 @@ class Task:
     shift: float
     ceiling: float = np.inf
     barrier: Barrier | None = None
+    gives_up: Callable[[Array], bool] | None = None
 
 
 class Interrupted(Exception):
@@ -53,7 +56,10 @@ class Model[O: ControlSpace](ABC):
         allowance: The iterations of one solve, after which it is `Interrupted`.
         converged: Whether the last `minimize` ended before its limit.
         is_touchy: Whether `slope` says nothing of the active set but after an accurate solve.
+        starts_solved: Whether the first `slope` is sure to be that of a solved state and adjoint.
     """
+
+    starts_solved = False
 
     def __init__(self, objective: O, gradient: Array) -> None:
         self.objective, self.comm = objective, objective.comm

@@ -25,7 +25,7 @@ class Relay(Model):
         super().__init__(first.objective, first.slope)
         self._team, self._models, self._last = team, {team.first: first}, first
         self._task: Task | None = None
-        self.is_touchy = first.is_touchy
+        self.is_touchy, self.starts_solved = first.is_touchy, first.starts_solved
 
     def fields_at(self, controls: Array) -> Fields:
         """The point that the step leads to, with these controls."""
