@@ -13,16 +13,21 @@ from fetiocp.assembly.derivatives import Derivative
 from fetiocp.assembly.finite import NotFinite
 from fetiocp.assembly.integrals import depends_on
 from fetiocp.assembly.lagrangian import Lagrangian
-from fetiocp.linalg.cg import Operator
+from fetiocp.linalg.blocks import reciprocal
+from fetiocp.linalg.cg import NegativeCurvature, Operator, Until, conjugate_gradients
 from fetiocp.linalg.condensation import block_inverse
 from fetiocp.linalg.direct import DirectOperator
 from fetiocp.linalg.exchange import Scatter
 from fetiocp.linalg.packing import Packing
 from fetiocp.linalg.sparse import rows_scaled
-from fetiocp.parallel import Array, Mask, anywhere, total
+from fetiocp.parallel import Array, Mask, anywhere, induced_norm, largest, total
 
 STAND_IN = 1e-6
 """The size of a metric that is no term of the cost, relative to the cost's curvature."""
+
+_LARGE = 2000  # free dofs, from which a mass matrix's factors are dearer than `_FEW` solves by CG
+_FEW = 16
+_RTOL, _LIMIT = 1e-13, 80  # of such a solve
 
 type Term = tuple[float, Derivative]
 """A factor, and a second derivative of the cost in one control that holds no other unknown."""
@@ -46,8 +51,9 @@ class Gram:
     ) -> None:
         self.block, self._scatter, self._cellwise = block, scatter, cellwise
         self.regularizes, self.definite = regularizes, definite
-        self._inverse: tuple[Mask, Operator] | None = None
-        self._direct = DirectOperator(scatter)
+        self._free: Mask | None = None
+        self._inverse: Operator | None = None
+        self._direct, self._suits_cg, self._by_cg = DirectOperator(scatter), not cellwise, 0
 
     def __matmul__(self, x: Array) -> Array:
         return self._scatter.collect(self.block @ self._scatter.spread(x))
@@ -60,12 +66,31 @@ class Gram:
         return not anywhere(self._scatter.comm, np.diff(self.block.indptr) > 1)
 
     def solve(self, rhs: Array, free: Mask) -> Array:
-        """The solution that is zero off `free`."""
-        known = self._inverse is not None and np.array_equal(free, self._inverse[0])
-        if anywhere(self._scatter.comm, not known) or self._inverse is None:
-            self._inverse = None
-            self._inverse = (free, self._inverted(free))
-        return self._inverse[1](rhs)
+        """The solution that is zero off `free`. A large set is factorized only if it lasts."""
+        comm = self._scatter.comm
+        if anywhere(comm, self._free is None or not np.array_equal(free, self._free)):
+            self._free, self._inverse = free, None
+            self._by_cg = _FEW if total(comm, free) >= _LARGE else 0
+        if self._suits_cg and self._by_cg:
+            self._by_cg -= 1
+            if (solution := self._iterated(rhs, free)) is not None:
+                return solution
+            self._suits_cg = False
+        self._inverse = self._inverse or self._inverted(free)
+        return self._inverse(rhs)
+
+    def _iterated(self, rhs: Array, free: Mask) -> Array | None:
+        """None if CG is slow, as it is for a cost with derivatives."""
+        comm, stop = self._scatter.comm, Until(_RTOL, _LIMIT)
+        weights = free * reciprocal(self._scatter.collect(self.block.diagonal()))
+        scale = largest(comm, abs(rhs[free])) or 1.0
+        try:
+            x, rest = conjugate_gradients(
+                comm, self.__matmul__, lambda r: weights * r, free * rhs / scale, stop
+            )
+        except NegativeCurvature:
+            return None
+        return scale * x if induced_norm(comm, rest, weights * rest) <= stop.tolerance else None
 
     def _inverted(self, free: Mask) -> Operator:
         scatter = self._scatter
