@@ -22,7 +22,7 @@ from fetiocp.errors import ConvergenceError, SingularError
 from fetiocp.optimizers.dual import Dual, Pair, Step
 from fetiocp.optimizers.interior_point import central_path
 from fetiocp.optimizers.models import Model, Task
-from fetiocp.optimizers.opening import needs_opening, opening
+from fetiocp.optimizers.opening import Opening, needs_opening
 from fetiocp.optimizers.outcome import Log, unlogged
 from fetiocp.parallel import Array, total
 
@@ -76,8 +76,8 @@ def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
     dual, pair = Dual(model), Pair(model.objective.x, model.slope)
     continuation, continued, first = 0.0, False, True
     may_mend = bool(model.objective.system.conditions.steered)
-    if is_first and needs_opening(model):
-        pair, first = (yield from opening(model, dual)), False
+    if opening := Opening(model, dual) if is_first and needs_opening(model) else None:
+        pair, first = (yield from opening.steps()), False
     while True:
         dual.shift = shift + continuation
         held = dual.first_set(pair) if first else dual.predict(pair)
@@ -88,13 +88,17 @@ def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
         if may_mend and length < 1:
             may_mend = False
             yield from _mended_steps(dual, dual.mended(held, new, free), faults)
+        is_stiff = length < 0.5 and stiffness > 4 * _EASY * (1 + shift)
+        if is_stiff and opening and not opening.has_mixed:  # one more solve may spare a long run
+            pair = yield from opening.mixed(pair, faults)
+            continue
         is_hopeless = length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift)
         has_far_to_go = continuation > 10 * (1 + shift)
         if is_hopeless or (has_far_to_go and length < _CREEPING):
             return
         if continuation and length > 0.8:
             continuation = continuation / 10 if has_far_to_go else 0.0
-        elif not continued and length < 0.5 and stiffness > 4 * _EASY * (1 + shift):
+        elif is_stiff and not continued:
             continuation, continued = stiffness / _EASY, True
 
 

@@ -10,7 +10,7 @@ from fetiocp.optimizers.models import Barrier, Model, Task
 from fetiocp.parallel import Array, Mask, anywhere, dot, largest, total
 
 _NOISE = 1e-11
-_ROUGH = 4  # prox steps of a prediction that only guides the line search
+_ROUGH = 3  # prox steps of a prediction that only guides the line search
 _MANY = 0.15  # the part of the unknowns at fault, from which on a start's set counts as wrong
 
 type Step = tuple[Array, dict[str, float]]

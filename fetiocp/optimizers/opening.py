@@ -4,7 +4,6 @@ The optimum without bounds is a good guide if few unknowns end on them, and the 
 start is one if most do. The search goes on from the mix of the two that is best for the dual.
 """
 
-import functools
 from collections.abc import Generator
 
 import numpy as np
@@ -27,29 +26,46 @@ def needs_opening(model: Model) -> bool:
     return not (holds and anywhere(model.comm, x != terms.clip(np.zeros(len(x)))))
 
 
-def opening(model: Model, dual: Dual) -> Generator[Step, None, Pair]:
-    """Give a step for each solve, and return the pair to predict from."""
-    start, strays = Pair(model.objective.x, model.slope), functools.partial(_strays, model)
-    loose, free, faults = dual.minimize(dual.unbounded(start.point), gives_up=strays)
-    yield dual.step(loose.point, free, faults)
-    if not model.starts_solved:
-        if not strays(model.step):
-            return loose
-        free, zero = ~model.objective.nonsmooth.applies, np.zeros(len(free))
-        try:
-            model.sketch(Task(free, zero, zero, 0.0))
-        except SingularError:  # as only the control can balance the state equation
-            return loose
-        start = Pair(start.point + model.step, model.slope)
-        yield dual.step(start.point, free, faults)
-    return dual.best_between(start, loose)
+class Opening:
+    """Its methods give a step for each solve, and return the pair to predict from.
 
+    Attributes:
+        has_mixed: Whether the gradient at the start has had its say.
+    """
 
-def _strays(model: Model, step: Array) -> bool:
-    """Whether a step leads so far beyond the bounds that it says little of the optimum."""
-    comm, terms, start = model.comm, model.objective.nonsmooth, model.objective.x
-    weights = model.objective.metric_diagonal()[0] * terms.applies
-    reached = terms.clip(start + step)
-    beyond, within = start + step - reached, reached - start
-    is_far = total(comm, weights * beyond**2) > _FAR * total(comm, weights * within**2)
-    return is_far and total(comm, beyond != 0) > _MANY * total(comm, terms.applies)
+    def __init__(self, model: Model, dual: Dual) -> None:
+        self._model, self._dual, self.has_mixed = model, dual, False
+        self._start = Pair(model.objective.x, model.slope)
+
+    def steps(self) -> Generator[Step, None, Pair]:
+        """Where that gradient takes a solve, it is left out unless the bounds seem to hold much."""
+        model, dual = self._model, self._dual
+        loose, free, faults = dual.minimize(
+            dual.unbounded(self._start.point), gives_up=self._strays
+        )
+        yield dual.step(loose.point, free, faults)
+        if model.starts_solved or self._strays(model.step):
+            return (yield from self.mixed(loose, faults))
+        return loose
+
+    def mixed(self, pair: Pair, faults: float) -> Generator[Step, None, Pair]:
+        """Mix a pair that has these faults with the start."""
+        model, start, self.has_mixed = self._model, self._start, True
+        if not model.starts_solved:
+            free, zero = ~model.objective.nonsmooth.applies, np.zeros(len(start.point))
+            try:
+                model.sketch(Task(free, zero, zero, 0.0))
+            except SingularError:  # as only the control can balance the state equation
+                return pair
+            start = Pair(start.point + model.step, model.slope)
+            yield self._dual.step(start.point, free, faults)
+        return self._dual.best_between(start, pair)
+
+    def _strays(self, step: Array) -> bool:
+        """Whether a step leads so far beyond the bounds that it says little of the optimum."""
+        objective, comm, start = self._model.objective, self._model.comm, self._start.point
+        terms = objective.nonsmooth
+        weights, reached = objective.metric_diagonal()[0] * terms.applies, terms.clip(start + step)
+        beyond, within = start + step - reached, reached - start
+        is_far = total(comm, weights * beyond**2) > _FAR * total(comm, weights * within**2)
+        return is_far and total(comm, beyond != 0) > _MANY * total(comm, terms.applies)

@@ -163,7 +163,7 @@ def test_a_curved_limit_with_bounds_against_slsqp(name):
 def test_the_active_set_moves_along_with_a_curved_limit(monkeypatch):
     """It takes about one set for each Newton step, where settling each would take four."""
     sets, minimize = [], Dual.minimize
-    monkeypatch.setattr(Dual, "minimize", lambda *given: sets.append(None) or minimize(*given))
+    monkeypatch.setattr(Dual, "minimize", lambda *a, **k: sets.append(None) or minimize(*a, **k))
     oc.solve(Plate(32).problem(bounds=(0, 9)), oc.Direct())
     without, plate = len(sets), Plate(32)
     limit = oc.Constraint(plate.u**2 * dx, upper=30.0)
@@ -177,7 +177,7 @@ def test_the_active_set_moves_along_with_a_curved_limit(monkeypatch):
 def test_a_limit_that_another_makes_slack_costs_few_sets(monkeypatch, method):
     """Both are broken at first, and their slopes are nearly parallel."""
     sets, minimize, results = [], Dual.minimize, []
-    monkeypatch.setattr(Dual, "minimize", lambda *given: sets.append(None) or minimize(*given))
+    monkeypatch.setattr(Dual, "minimize", lambda *a, **k: sets.append(None) or minimize(*a, **k))
     for count in (1, 2):
         plate = Plate(32)
         plate.u = fem.Function(plate.V)

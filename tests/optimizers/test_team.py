@@ -15,7 +15,7 @@ def factors(per_set=25.0):
 
 
 def cg(entry=4.0):
-    return Member("cg", None, Prices(entry, 1.5, 1.0, None))
+    return Member("cg", None, Prices(entry, 1.5, 1.0, is_erratic=True))
 
 
 def run(members, needs, is_long_run=True):
@@ -27,7 +27,7 @@ def run(members, needs, is_long_run=True):
         team.choose(is_long_run)
         while True:
             member = team.current
-            allowed = team.allowance() if member.iterations is None else np.inf
+            allowed = team.allowance() if member.is_erratic else np.inf
             count = min(need.get(member.name, 0), allowed)
             spent += entries.pop(member.name, 0) + member.price(True, count)
             team.book(True, count)
