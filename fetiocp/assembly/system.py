@@ -84,6 +84,11 @@ class System:
         """Whether a state has a mixed element, as a flow's has."""
         return any(state.ufl_element().is_mixed for state in self.fields[STATE].functions)
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether a state has several components at its nodes, as a displacement has."""
+        return any(field.width > 1 for field in self.fields[STATE].fields)
+
     def movable(self) -> Masks:
         """The owned dofs that are unknowns, or that follow some."""
         steered = [each.dofs for each in self.conditions.steered]

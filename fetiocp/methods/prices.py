@@ -4,7 +4,6 @@ The figures are fitted to the times of single solves on 200 problems of 600 to 3
 and are typically off by a third.
 """
 
-from fetiocp.linalg.blocks import STATE
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.fetidp import FETIDP
 from fetiocp.methods.kkt_method import KKTMethod
@@ -16,13 +15,13 @@ _UNIT = 5000  # the state dofs that the figures are given for
 
 def prices_of(method: KKTMethod, problem: Stationary) -> Prices:
     if isinstance(method, Direct):
-        return Prices(entry=8.0, per_set=_direct_price(problem), per_iteration=0.0, guess=0.0)
+        return Prices(entry=8.0, per_set=_direct_price(problem), per_iteration=0.0)
     return _fetidp_prices(problem) if isinstance(method, FETIDP) else _multigrid_prices(problem)
 
 
 def prices_of_cg(problem: Stationary, has_factors: bool) -> Prices:
     entry = 4.0 if has_factors else max(16.0, _direct_price(problem) / 8)
-    return Prices(entry, per_set=1.5, per_iteration=1.0, guess=None)
+    return Prices(entry, per_set=1.5, per_iteration=1.0, is_erratic=True)
 
 
 def _multigrid_prices(problem: Stationary) -> Prices:
@@ -39,7 +38,7 @@ def _fetidp_prices(problem: Stationary) -> Prices:
     smallness = _smallness(problem)
     per_set = 12.5 * smallness**0.3
     if problem.system.mesh.topology.dim == 3:
-        per_set = 33.0 if _is_vector(problem) else 20.0
+        per_set = 33.0 if problem.system.is_vector else 20.0
     if _has_large_mass(problem):
         per_set *= 0.55
     return Prices(25 * smallness**0.4, per_set + 1.5 * smallness, per_iteration=0.3, guess=5.0)
@@ -48,17 +47,13 @@ def _fetidp_prices(problem: Stationary) -> Prices:
 def _direct_price(problem: Stationary) -> float:
     system, size = problem.system, problem.size / _UNIT
     price = 25 * size**0.27 if system.mesh.topology.dim == 2 else 92 * size**0.67
-    return price * (1.7 if system.is_mixed else 1.35 if _is_vector(problem) else 1.0)
+    return price * (1.7 if system.is_mixed else 1.35 if system.is_vector else 1.0)
 
 
 def _has_large_mass(problem: Stationary) -> bool:
     """Whether a continuous control acts on cells. CG then solves with its mass matrix too."""
     lagrangian = problem.system.lagrangian
     return any("cell" in on and i not in lagrangian.cellwise for i, on in lagrangian.reach.items())
-
-
-def _is_vector(problem: Stationary) -> bool:
-    return any(field.width > 1 for field in problem.system.fields[STATE].fields)
 
 
 def _smallness(problem: Stationary) -> float:

@@ -59,7 +59,7 @@ def _has_sets(problem: Formulation) -> bool:
 
 def _is_small_if_torn(problem: Formulation, size: float) -> bool:
     dim = problem.system.mesh.topology.dim
-    if dim == 1 or total(problem.comm, problem.system.free[STATE]) <= ONE_LEVEL:
+    if dim == 1 or problem.size <= ONE_LEVEL:
         return True
     if size >= max(_SMALL[dim], _SMALL_RUBBER):
         return False
@@ -87,7 +87,7 @@ def _multigrid_wins_in_the_plane(problem: Formulation, plain: bool) -> bool:
     system, costs = problem.system, problem.system.lagrangian.regularization.values()
     if problem.traits.quadratic and any(cost.has_gradients() for cost in costs):
         return False
-    if any(field.width > 1 for field in system.fields[STATE].fields):
+    if system.is_vector:
         return _has_sets(problem) and problem.bulk_ratio < _FIRM
     return not (plain and system.lagrangian.cellwise == system.lagrangian.controls)
 

@@ -11,7 +11,7 @@ from fetiocp.methods.method import Method
 from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.active_set import Unsettled, minimize_nonsmooth
 from fetiocp.optimizers.convexity import check_control_cost, require_convexity
-from fetiocp.optimizers.krylov_model import KrylovModel
+from fetiocp.optimizers.krylov_model import INNER_LIMIT, KrylovModel
 from fetiocp.optimizers.models import Model
 from fetiocp.optimizers.newton import Newton
 from fetiocp.optimizers.outcome import Outcome, verdict
@@ -23,7 +23,6 @@ from fetiocp.parallel import Array, dot
 from fetiocp.problems.formulation import Formulation
 from fetiocp.results.record import Record
 
-_INNER_LIMIT = 5000
 _FREE_TURNS = 2  # the optimality is at most 1, so it may not show the progress of the first ones
 
 
@@ -64,7 +63,7 @@ class Reduced(Method[Formulation]):
 
         def model(gradient: Array, error: float) -> KrylovModel:
             forcing = min(1e-2, max(error, 0.1 * self.rtol / error))
-            return KrylovModel(objective, gradient, forcing, _INNER_LIMIT)
+            return KrylovModel(objective, gradient, forcing)
 
         return Newton(objective, model, record.step).run(self.rtol, self.max_iterations or 200)
 
@@ -72,7 +71,7 @@ class Reduced(Method[Formulation]):
         self, objective: Objective, record: Record, team: Team | None
     ) -> Outcome:
         smooth = not objective.nonsmooth.present()
-        limit = self.max_iterations or (_INNER_LIMIT if smooth else 200)
+        limit = self.max_iterations or (INNER_LIMIT if smooth else 200)
         cost = objective.move(objective.x)
         gradient = objective.gradient()
         require_convexity(objective)
@@ -87,7 +86,7 @@ class Reduced(Method[Formulation]):
                 monitor = functools.partial(_log, record, cost, error)
                 model = KrylovModel(objective, gradient, 0.9 * self.rtol / error, left, monitor)
             else:
-                model = KrylovModel(objective, gradient, 0.3 * self.rtol / error, _INNER_LIMIT)
+                model = KrylovModel(objective, gradient, 0.3 * self.rtol / error)
                 model = Relay(model, team) if team else model
             objective.expect_end()
             try:

@@ -1,7 +1,5 @@
 """Lets the default change its method between the active sets of a linear-quadratic problem."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 from fetiocp.methods.direct import Direct
@@ -10,7 +8,6 @@ from fetiocp.methods.method import Method
 from fetiocp.methods.prices import prices_of, prices_of_cg
 from fetiocp.methods.reduced import Reduced
 from fetiocp.methods.trial import is_modest
-from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.kkt_model import KKTModel
 from fetiocp.optimizers.krylov_model import KrylovModel
 from fetiocp.optimizers.outcome import Outcome
@@ -19,7 +16,9 @@ from fetiocp.problems.formulation import Formulation
 from fetiocp.problems.stationary import Stationary
 from fetiocp.results.record import Record
 
-_RTOL, _LIMIT = 3e-11, 5000  # of CG
+_RTOL = 3e-11  # of CG
+
+_Extras = dict[str, dict[str, object]]  # those of an `Outcome`, by the name of the method
 
 
 def relayed(problem: Formulation, methods: list[Method]) -> Method:
@@ -32,51 +31,58 @@ def relayed(problem: Formulation, methods: list[Method]) -> Method:
     if not isinstance(first, KKTMethod | Reduced):
         return first
     others = [each for each in methods[1:] if isinstance(each, KKTMethod)]
-    return Relayed(problem, first, others[: 1 + isinstance(first, Reduced)])
+    return Relayed(first, others[: 1 + isinstance(first, Reduced)])
 
 
 class Relayed(Method[Stationary]):
-    """For one solve of one problem. After it, the name is that of the method that ended it."""
+    """Its outcome names the method that ended the solve."""
 
-    def __init__(
-        self, problem: Formulation, first: KKTMethod | Reduced, others: list[KKTMethod]
-    ) -> None:
+    def __init__(self, first: KKTMethod | Reduced, others: list[KKTMethod]) -> None:
         self._first, self._others, self.tears = first, others, first.tears
-        self._name, self._extras = first.name, dict[str, dict[str, object]]()
-        self._objectives: Callable[[], Objective] | None = problem.kept(Reduced)  # by a trial
 
     @property
     def name(self) -> str:
-        return self._name
+        return self._first.name
 
     def run(self, problem: Stationary, record: Record) -> Outcome:
-        methods = [self._first, *self._others]
+        methods, extras = [self._first, *self._others], _Extras()
         if is_modest(problem) and not isinstance(self._first, Reduced):
             methods.append(Reduced())
-        team = Team([self._member(each, problem, record) for each in methods], record.say)
+        members = [
+            _kkt_member(each, problem, record, extras)
+            if isinstance(each, KKTMethod)
+            else _cg_member(each, problem)
+            for each in methods
+        ]
+        team = Team(members, record.say)
         outcome = self._first.run(problem, record, team)
         if outcome.failure and team.has_changed and isinstance(self._first, Direct):
-            record.say(f"going on with {self._name}")  # which has the last word
+            record.say(
+                f"going on with {self.name}"
+            )  # whose failure must be its own, as it is final
             return self._first.run(problem, record)
-        self._name = team.current.name
         if team.current is team.first:
             return outcome
-        return replace(outcome, extras=self._extras.get(self._name, {}))
+        return replace(outcome, method=team.current.name, extras=extras.get(team.current.name, {}))
 
-    def _member(self, method: KKTMethod | Reduced, problem: Stationary, record: Record) -> Member:
-        if isinstance(method, KKTMethod):
-            model = functools.partial(self._kkt_model, method, problem, record)
-            return Member(method.name, model, prices_of(method, problem))
-        prices = prices_of_cg(problem, has_factors=self._objectives is not None)
-        return Member(method.name, functools.partial(self._krylov_model, problem), prices)
 
-    def _kkt_model(self, method: KKTMethod, problem: Stationary, record: Record) -> KKTModel:
-        objective, kkt, self._extras[method.name] = method.set_up(problem, record)
+def _kkt_member(method: KKTMethod, problem: Stationary, record: Record, extras: _Extras) -> Member:
+    def model() -> KKTModel:
+        objective, kkt, extras[method.name] = method.set_up(problem, record)
         return KKTModel(objective, objective.residuals_at(objective.fields), kkt, method.rtol)
 
-    def _krylov_model(self, problem: Stationary) -> KrylovModel:
-        """Its factors are not the problem's workspace, which stays that of the first method."""
-        self._objectives = self._objectives or problem.objectives()
-        objective = self._objectives()
+    return Member(method.name, model, prices_of(method, problem))
+
+
+def _cg_member(method: Reduced, problem: Stationary) -> Member:
+    """Its factors are not the problem's workspace, which stays that of the first method."""
+    objectives = problem.kept(Reduced)  # by a trial
+
+    def model() -> KrylovModel:
+        nonlocal objectives
+        objectives = objectives or problem.objectives()
+        objective = objectives()
         objective.move(objective.x)
-        return KrylovModel(objective, objective.gradient(), _RTOL, _LIMIT)
+        return KrylovModel(objective, objective.gradient(), _RTOL)
+
+    return Member(method.name, model, prices_of_cg(problem, has_factors=objectives is not None))

@@ -95,7 +95,7 @@ def _attempt(
         is_own = not outcome.infeasible and (method.tears or not outcome.stateless)
         if outcome.failure and named and is_own:
             outcome = outcome.advising(other_methods(problem, method.name))
-        return finished(problem, method.name, outcome, record, stored)
+        return finished(problem, outcome.method or method.name, outcome, record, stored)
 
 
 def _constrained(problem: Formulation, method: Method, record: Record) -> Outcome:

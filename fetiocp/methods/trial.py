@@ -16,7 +16,6 @@ import math
 from fetiocp.assembly.cheapness import cheapness
 from fetiocp.assembly.finite import NotFinite
 from fetiocp.errors import FetiocpError
-from fetiocp.linalg.blocks import STATE
 from fetiocp.linalg.mumps import MODEST
 from fetiocp.methods.direct import Direct
 from fetiocp.methods.method import Method
@@ -107,7 +106,7 @@ def _edge(problem: Formulation) -> float:
         edge *= _NONLINEAR
     if system.is_mixed:
         edge *= _FLOW
-    elif system.conditions.steered and any(s.ufl_shape for s in system.fields[STATE].functions):
+    elif system.conditions.steered and system.is_vector:
         return edge * _STEERED_BODY
     return edge * _DISSECTED if size > MODEST else edge
 

@@ -67,8 +67,7 @@ class KKT:
     """The solves of one run, whose time is booked in `record`. `iterations` counts Krylov's.
 
     The solves are `inexact` if a looser tolerance makes them cheaper. The fields of `parameters`
-    are kept from the factors, and found from their Schur complement. A `watcher` is called after
-    each iteration, and may end the solve by raising.
+    are kept from the factors, and found from their Schur complement.
     """
 
     def __init__(
@@ -81,7 +80,6 @@ class KKT:
     ) -> None:
         self.inexact, self._parameters = inexact, parameters
         self.factors, self._solve, self.record, self.iterations = factors, solve, record, 0
-        self.watcher: Callable[[], None] | None = None
         self._border: Border | None = None
         self._low_rank: LowRank | None = None
 
@@ -110,32 +108,30 @@ class KKT:
                 self.factors.renew(inner, unknowns)
         if self._parameters:
             self._border = None
-            solve = functools.partial(self._solve_inner, rtol=ACCURATE, logged=False)
+            solve = functools.partial(self._solve_inner, rtol=ACCURATE, monitor=None)
             self._border = Border(matrix.sparse, free, self._parameters, solve, earlier)
         self._low_rank = LowRank(matrix, free, self.factors.low_rank) if matrix.outer else None
         self.factors.low_rank = self._low_rank
 
-    def solve(self, rhs: Fields, rtol: float, logged: bool = False) -> Fields:
-        """If `logged`, each Krylov iteration gets a row in the history."""
-        solve = functools.partial(self._solve_sparse, logged=logged)
+    def solve(self, rhs: Fields, rtol: float, monitor: Monitor | None = None) -> Fields:
+        """The `monitor` may end a Krylov solve by raising."""
+        solve = functools.partial(self._solve_sparse, monitor=monitor)
         return self._low_rank.solve(solve, rhs, rtol) if self._low_rank else solve(rhs, rtol)
 
-    def _solve_sparse(self, rhs: Fields, rtol: float, logged: bool = False) -> Fields:
+    def _solve_sparse(self, rhs: Fields, rtol: float, monitor: Monitor | None = None) -> Fields:
         if self._border is None:
-            return self._solve_inner(rhs, rtol, logged)
+            return self._solve_inner(rhs, rtol, monitor)
         inner = {i: part for i, part in rhs.items() if i not in self._parameters}
         try:
-            return self._border.completed(self._solve_inner(inner, rtol, logged), rhs)
+            return self._border.completed(self._solve_inner(inner, rtol, monitor), rhs)
         except KrylovError as error:
             raise KrylovError(str(error), self._border.completed(error.result, rhs)) from None
 
-    def _solve_inner(self, rhs: Fields, rtol: float, logged: bool) -> Fields:
-        def monitor(residual: float) -> None:
+    def _solve_inner(self, rhs: Fields, rtol: float, monitor: Monitor | None) -> Fields:
+        def count(residual: float) -> None:
             self.iterations += 1
-            if logged:
-                self.record.step(residual=residual)
-            if self.watcher:
-                self.watcher()
+            if monitor:
+                monitor(residual)
 
         if (self._parameters or self._low_rank) and not anywhere(
             self.factors.condensed.matrix.comm, [part.any() for part in rhs.values()]
@@ -145,6 +141,6 @@ class KKT:
             condensed = self.factors.condensed
             reduced = condensed.reduce(rhs)
             try:
-                return condensed.recover(self._solve(reduced, rtol, monitor), reduced)
+                return condensed.recover(self._solve(reduced, rtol, count), reduced)
             except KrylovError as error:
                 raise KrylovError(str(error), condensed.recover(error.result, reduced)) from None

@@ -57,14 +57,15 @@ class KKTModel(Model[FullSpace]):
         rhs = self._residuals | packing.split(self.slope + self.added_slope(task))
         rhs, before = {i: -rhs[i] * masks[i] for i in rhs}, kkt.iterations
         needed = self._reduction_for(self._checked_size(rhs), task) if kkt.inexact else self._rtol
-        kkt.watcher = lambda: self.check_allowance(kkt.iterations - before)
         try:
-            solution = kkt.solve(rhs, max(needed, loosest))
+            solution = kkt.solve(
+                rhs, max(needed, loosest), lambda _: self.check_allowance(kkt.iterations - before)
+            )
         except KrylovError as error:
             self._advance(error.result)
             raise
         finally:
-            self.iterations, kkt.watcher = self.iterations + kkt.iterations - before, None
+            self.iterations += kkt.iterations - before
         self._advance(solution)
         if kkt.inexact and self.objective.nonsmooth.present():
             moved = packing.join(solution)

@@ -9,6 +9,9 @@ from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.models import SKETCH, Model, Task
 from fetiocp.parallel import Array, anywhere, largest
 
+INNER_LIMIT = 5000
+"""Iterations of CG for one Newton step or active set."""
+
 _KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
 
 
@@ -26,14 +29,13 @@ class KrylovModel(Model[Objective]):
         objective: Objective,
         gradient: Array,
         rtol: float,
-        limit: int,
+        limit: int = INNER_LIMIT,
         monitor: Callable[[Callable[[], Array], float, float], None] | None = None,
     ) -> None:
         super().__init__(objective, gradient)
         self._rtol, self._limit, self._monitor, self._first = rtol, limit, monitor, 0.0
 
-    def move_to(self, step: Array) -> None:
-        """Have the next task start from there."""
+    def take_over(self, step: Array) -> None:
         self.step, self.slope = step, self.slope + self.objective.hessian(step - self.step)
 
     def sketch(self, task: Task) -> bool:

@@ -93,6 +93,9 @@ class Model[O: ControlSpace](ABC):
             added = added + task.barrier.weights * (self.step - task.barrier.centre)
         return added
 
+    def take_over(self, step: Array) -> None:  # noqa: B027
+        """Another model has got so far. This is of use only to a solver that needs a start."""
+
     def check_allowance(self, iterations: int) -> None:
         if iterations > self.allowance:
             raise Interrupted

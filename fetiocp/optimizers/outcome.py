@@ -48,7 +48,7 @@ class Outcome:
 
     `failure` says why it did not converge and what to try. `extras` go into the `Result`.
     `stateless` says that it was the state equation that failed, and `infeasible` that the
-    constraints cannot be met.
+    constraints cannot be met. `method` names the one that ended the run, if another began it.
     """
 
     optimality: float
@@ -57,6 +57,7 @@ class Outcome:
     stateless: bool = False
     infeasible: bool = False
     uncertainty: Uncertainty | None = None
+    method: str | None = None
 
     def advising(self, advice: str) -> "Outcome":
         """The same with another sentence, if it is a failure."""

@@ -9,7 +9,6 @@ from fetiocp.linalg.cg import NegativeCurvature
 from fetiocp.linalg.multigrid.solver import TooSlow
 from fetiocp.objectives.reduction import Reduction
 from fetiocp.optimizers.kkt_model import KKTModel
-from fetiocp.optimizers.krylov_model import KrylovModel
 from fetiocp.optimizers.models import SKETCH, Interrupted, Model, Task
 from fetiocp.optimizers.team import Team
 from fetiocp.parallel import Array, anywhere
@@ -65,8 +64,8 @@ class Relay(Model):
         if member not in self._models:
             self._models[member] = member.model()
         model = self._models[member]
-        if isinstance(model, KrylovModel) and model is not self._last:
-            model.move_to(self.step)
+        if model is not self._last:
+            model.take_over(self.step)
         return model
 
     def _solve_by(self, model: Model, task: Task, is_sketch: bool, is_new: bool) -> bool:

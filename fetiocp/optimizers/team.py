@@ -24,13 +24,16 @@ class Prices(NamedTuple):
     Attributes:
         entry: For building its model, with what all sets share.
         per_set: For a system that is not the one before.
-        guess: The iterations of a solve. None for CG, of which not even the last say much.
+        guess: The iterations of a first solve.
+        is_erratic: Whether one set's iterations say little of the next one's, as for CG. Such a
+            method only ever has a try, and is never the one to fall back on.
     """
 
     entry: float
     per_set: float
     per_iteration: float
-    guess: float | None
+    guess: float = 0.0
+    is_erratic: bool = False
 
 
 class Member:
@@ -38,11 +41,11 @@ class Member:
 
     def __init__(self, name: str, model: Callable[[], Model], prices: Prices) -> None:
         self.name, self.model = name, model
-        self.entry, self.per_set, self.per_iteration, self.iterations = prices
+        self.entry, self.per_set, self.per_iteration, self.iterations, self.is_erratic = prices
 
     def price(self, is_new: bool = True, iterations: float | None = None) -> float:
         """Of a solve, by default with as many iterations as the last."""
-        count = (self.iterations or 0.0) if iterations is None else iterations
+        count = self.iterations if iterations is None else iterations
         return is_new * self.per_set + count * self.per_iteration
 
 
@@ -75,7 +78,7 @@ class Team:
     def book(self, is_new: bool, iterations: int) -> None:
         """Count a solve of the current member."""
         member, price = self.current, self.current.price(is_new, iterations)
-        if is_new and member.iterations is not None:
+        if is_new and not member.is_erratic:
             member.iterations = iterations
         if rival := self._rival():
             loss = price - _DOUBT * rival.price(is_new)
@@ -92,18 +95,18 @@ class Team:
         return True
 
     def _rival(self) -> Member | None:
-        others = [m for m in self._members if m is not self.current and m.iterations is not None]
+        others = [m for m in self._members if m is not self.current and not m.is_erratic]
         return min(others, key=lambda m: m.entry + _SETS_TO_COME * m.price(), default=None)
 
     def _hopeful(self) -> Member | None:
         price = self.current.price()
-        if self._pause > 0 or self.current.iterations is None or price < _WORTH_A_TRY:
+        if self._pause > 0 or self.current.is_erratic or price < _WORTH_A_TRY:
             return None
-        unknown = (m for m in self._members if m.iterations is None)
-        return next((m for m in unknown if m.entry < _SETS_TO_COME * price / 2), None)
+        erratic = (m for m in self._members if m.is_erratic)
+        return next((m for m in erratic if m.entry < _SETS_TO_COME * price / 2), None)
 
     def _change_to(self, member: Member) -> None:
-        if self.current.iterations is None:
+        if self.current.is_erratic:
             self._pause = _PAUSE * (member.price() + _RETURN)
         self.current.entry, self.current, self._lost = _RETURN, member, 0.0
         self.has_changed = True

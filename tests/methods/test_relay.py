@@ -18,7 +18,6 @@ from fetiocp.linalg.multigrid.solver import MultigridSolver, TooSlow
 from fetiocp.methods.relayed import Relayed
 from fetiocp.optimizers.relay import Relay
 from fetiocp.optimizers.team import Team
-from fetiocp.problems.formulation import formulation_of
 
 KINDS = oc.Multigrid, oc.FETIDP, oc.Direct, oc.Reduced
 
@@ -39,9 +38,9 @@ def in_rotation(monkeypatch):
     return names
 
 
-def led_by(first, problem):
+def led_by(first):
     others = [kind() for kind in KINDS[:3] if kind is not first]
-    return Relayed(formulation_of(problem, "a test"), first(), others)
+    return Relayed(first(), others)
 
 
 def going_on(capsys):
@@ -59,7 +58,7 @@ def test_the_optimum_is_that_of_dense_matrices_whoever_takes_which_set(seed, fir
     root = np.linalg.cholesky(H)
     best = cost(lsq_linear(root.T, -np.linalg.solve(root, g), bounds, "bvls", tol=1e-15).x)
     restart(problem).control.x.array[:] = seed % 2 * rng.uniform(-1, 1, len(g))
-    result = oc.solve(problem, led_by(first, problem))
+    result = oc.solve(problem, led_by(first))
     assert len(set(in_rotation)) == 4 and result.method == in_rotation[-1]
     assert result.cost == pytest.approx(best, rel=1e-9)
     assert (result.subdomains is None) == (result.method != "FETIDP")
@@ -132,7 +131,7 @@ def test_cg_takes_over_where_few_unknowns_are_free(monkeypatch, capsys):
 @pytest.mark.parallel
 def test_cg_gives_way_where_many_are_free_and_cheap(capsys):
     problem = poisson(unit("triangle", 24), 1e-9, bounds=(-100, 100))
-    method = Relayed(formulation_of(problem, "a test"), oc.Reduced(), [oc.Direct()])
+    method = Relayed(oc.Reduced(), [oc.Direct()])
     result = oc.solve(problem, method)
     assert going_on(capsys)[0] == "Direct"
     assert result.cost == pytest.approx(oc.solve(restart(problem), oc.Direct()).cost, rel=1e-9)
@@ -143,7 +142,7 @@ def test_cg_gives_way_where_many_are_free_and_cheap(capsys):
 def test_a_solve_that_is_interrupted_is_ended_by_the_next_method(first, monkeypatch, capsys):
     monkeypatch.setattr(Team, "allowance", lambda _: 1)
     problem = everyday.bounded(2, 32)
-    result = oc.solve(problem, Relayed(formulation_of(problem, "a test"), first(), [oc.Direct()]))
+    result = oc.solve(problem, Relayed(first(), [oc.Direct()]))
     assert going_on(capsys)[0] == "Direct"
     assert_same(result, oc.solve(restart(problem), oc.Direct()), 1e-7)
     assert_same(result, oc.solve(restart(problem), first()), 1e-7)  # with what that has kept
