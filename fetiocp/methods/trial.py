@@ -21,6 +21,7 @@ from fetiocp.methods.direct import Direct
 from fetiocp.methods.method import Method
 from fetiocp.methods.reduced import Reduced
 from fetiocp.objectives.continuation import NO_STATE
+from fetiocp.objectives.objective import Objective
 from fetiocp.optimizers.outlook import Outlook, outlook_of
 from fetiocp.problems.formulation import Formulation
 
@@ -55,7 +56,8 @@ _RTOL, _LIMIT = 1e-10, 100  # of Reduced
 def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
     """What is to go before `first`. It uses the undecomposed assembler. Collective.
 
-    A problem that keeps another method's factors or cycle stays with that method.
+    A problem that keeps another method's factors or cycle stays with that method. The fields
+    stay as they were, but for a state and an adjoint that `Reduced` goes on from.
     """
     if problem.traits.steps or problem.constraints or isinstance(first, Reduced):
         return []
@@ -65,10 +67,28 @@ def reduced_if_promising(problem: Formulation, first: Method) -> list[Method]:
     at_best = edge * _TIGHT ** _tightness(problem.room)
     if at_best < _WORTH and not (edge > _WORTH_IF_DEAR and _looks_dear(problem)):
         return []
-    outlook = _trial(problem)
-    if outlook is None or edge * _by_outlook(outlook, problem, first) < 1:
-        return []
-    return [Reduced(rtol=_RTOL, max_iterations=_LIMIT)]
+    start = problem.snapshot()
+    with contextlib.suppress(FetiocpError, *NO_STATE):  # which are for the methods to report
+        objective = Reduced().objective_of(problem)
+        with objective.roughly(), objective.using(exact=False):
+            outlook = outlook_of(objective)
+        if outlook and edge * _by_outlook(outlook, problem, first) >= 1:
+            return [_AfterTrial(objective)]
+    problem.restore(start)
+    return []
+
+
+class _AfterTrial(Reduced):
+    """Its first run goes on with the trial's objective, which has a state and all factors."""
+
+    name = "Reduced"
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(rtol=_RTOL, max_iterations=_LIMIT)
+        self._unused = [objective]
+
+    def objective_of(self, problem: Formulation) -> Objective:
+        return self._unused.pop() if self._unused else super().objective_of(problem)
 
 
 def is_modest(problem: Formulation) -> bool:
@@ -133,14 +153,3 @@ def _by_outlook(outlook: Outlook, problem: Formulation, first: Method) -> float:
     elif outlook.held and isinstance(first, Direct):
         return factor * _SOLID_SETS
     return factor * _LIMITED if problem.traits.limited else factor
-
-
-def _trial(problem: Formulation) -> Outlook | None:
-    """None if it fails, which is for the methods to report. It leaves the fields as they were."""
-    start, outlook = problem.snapshot(), None
-    with contextlib.suppress(FetiocpError, *NO_STATE):
-        objective = Reduced().objective_of(problem)
-        with objective.roughly(), objective.using(exact=False):
-            outlook = outlook_of(objective)
-    problem.restore(start)
-    return outlook
