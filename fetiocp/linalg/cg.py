@@ -67,21 +67,12 @@ def conjugate_gradients(
 class Until:
     """Stops CG at a relative or an absolute tolerance, or at a limit. Counts its iterations.
 
-    `ceiling` caps the tolerance. A fall of the residual by `loosest` stops it all the same, and it
-    `is_cut_short` if nothing else would have.
+    `ceiling` caps the tolerance.
     `stiffness` is the largest curvature along CG's directions, relative to the preconditioner's.
     """
 
-    def __init__(
-        self,
-        rtol: float,
-        limit: int,
-        atol: float = 0.0,
-        ceiling: float = np.inf,
-        loosest: float = 0.0,
-    ) -> None:
+    def __init__(self, rtol: float, limit: int, atol: float = 0.0, ceiling: float = np.inf) -> None:
         self._rtol, self._atol, self.limit = rtol, atol, limit
-        self._loosest, self.is_cut_short = loosest, False
         self.iterations, self.first, self.tolerance = 0, 0.0, 0.0
         self._ceiling, self.stiffness, self._last = ceiling, 0.0, (0.0, 0.0)
 
@@ -92,9 +83,7 @@ class Until:
         self._last = (size, fallen)
         self.tolerance = max(self._rtol * self.first, self._atol)
         self.tolerance = min(self.tolerance, max(self._ceiling, 1e-14 * self.first))
-        is_done = size <= self.tolerance or iterations >= self.limit
-        self.is_cut_short = not is_done and size < self._loosest * self.first
-        return is_done or self.is_cut_short
+        return size <= self.tolerance or iterations >= self.limit
 
 
 def chebyshev(operator: Operator, weights: Array, rhs: Array, low: float, degree: int) -> Array:

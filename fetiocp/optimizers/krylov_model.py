@@ -6,12 +6,14 @@ import numpy as np
 
 from fetiocp.linalg.cg import Until, conjugate_gradients
 from fetiocp.objectives.objective import Objective
-from fetiocp.optimizers.models import SKETCH, Model, Task
-from fetiocp.parallel import Array, anywhere, largest
+from fetiocp.optimizers.models import Model, Task
+from fetiocp.parallel import Array, anywhere, induced_norm, largest
 
 INNER_LIMIT = 5000
 """Iterations of CG for one Newton step or active set."""
 
+_SKETCH = 1e-2  # the fall of the residual, from which on a sketch may end
+_BLUR = 0.3  # how far what is left may move the next prediction, relative to the step
 _KEPT = 2**27  # bytes for the residuals that CG holds orthogonal
 
 
@@ -39,7 +41,7 @@ class KrylovModel(Model[Objective]):
         self.step, self.slope = step, self.slope + self.objective.hessian(step - self.step)
 
     def sketch(self, task: Task) -> bool:
-        return self._solve(task, SKETCH)
+        return self._solve(task, _SKETCH)
 
     def _solve(self, task: Task, loosest: float) -> bool:
         objective, free, barrier = self.objective, task.free, task.barrier
@@ -64,20 +66,21 @@ class KrylovModel(Model[Objective]):
         if barrier:
             stop = Until(1e-12, self._limit, task.ceiling)
         else:
-            stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling, loosest)
+            stop = Until(self._rtol, self._limit, self._rtol * self._first, task.ceiling)
         rhs, change = -self.slope - self.added_slope(task), np.zeros(len(free))
-        keep = self._kept_residuals()
+        keep, is_cut_short = self._kept_residuals(), False
 
         def done(iterations: int, size: float, fallen: float) -> bool:
+            nonlocal is_cut_short
             if iterations and self._monitor:
                 self._monitor(lambda: objective.x + self.step + change, size / stop.first, fallen)
             if stop(iterations, size, fallen):
                 return True
-            if iterations and loosest and task.gives_up and task.gives_up(self.step + change):
-                stop.is_cut_short = True
-                return True
-            self.check_allowance(iterations)
-            return False
+            if iterations and loosest:
+                is_cut_short = self._is_sketched(task, change, size, loosest * stop.first)
+            if not is_cut_short:
+                self.check_allowance(iterations)
+            return is_cut_short
 
         try:
             _, rest = conjugate_gradients(
@@ -93,7 +96,19 @@ class KrylovModel(Model[Objective]):
         else:
             self.slope = -rest - self.added_slope(task)
         self._first = self._first if barrier else max(self._first, stop.first)
-        return not stop.is_cut_short
+        return not is_cut_short
+
+    def _is_sketched(self, task: Task, change: Array, size: float, enough: float) -> bool:
+        """For a cheap control, the first residual is far larger than the step that it leads to.
+
+        A small part of it would still mislead the prediction, and the sets would creep.
+        """
+        if task.gives_up and task.gives_up(self.step + change):
+            return True
+        if not size < enough:
+            return False
+        length = induced_norm(self.comm, change, self.objective.metric(change))
+        return size < _BLUR * (1 + task.shift) * length
 
     def _kept_residuals(self) -> int:
         """Readings and limits give large eigenvalues, which round-off has CG find again."""

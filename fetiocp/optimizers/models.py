@@ -11,7 +11,7 @@ from fetiocp.objectives.objective import ControlSpace
 from fetiocp.parallel import Array, Mask
 
 SKETCH = 1e-3
-"""The reduction of the residual that is enough to choose the next active set."""
+"""The reduction of the residual in all fields that is enough to choose the next active set."""
 
 
 @dataclass(frozen=True, eq=False)
