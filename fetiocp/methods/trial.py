@@ -6,7 +6,7 @@ the trial factorizes the state operator, which is wasted if the answer is no. So
 where much may be gained.
 
 Each factor here is a speed of `Reduced` over that of the first choice. They are fitted, for the
-fewest losses of over 1.4, to the times of all methods on 4,600 problems of the sort that
+fewest losses of over 1.4, to the times of all methods on 6,400 problems of the sort that
 `benchmarks/random_choice.py` draws.
 """
 
@@ -40,9 +40,11 @@ _DISSECTED = 0.4  # any other beyond the size that is ordered by minimum fill
 _BY_BULK = {2: 0.06, 3: 0.09}  # the power of the bulk ratio, by dimension
 _BY_SIZE = {2: (6000, 0.11), 3: (3000, 1.13)}  # free state dofs, and the power of the excess
 _TIGHT = 2.03  # at best, if the limits may hold all of the control
+_UNKNOWN = 0.8  # the power of that, where the room cannot be measured
 
 # Those that the trial gives.
 _BY_SETS, _BY_ITERATIONS = 0.38, 0.29  # powers of the stiffness
+_BY_LOCKING = 0.16  # another, if rubber in 3D leaves FETI-DP as the first choice
 _PRESSED = 0.58  # the share of `_BY_SETS` that a lack of room earns
 _LIMITED = 0.9  # as CG restarts for each set
 _SOLID_SETS = 1.42  # instead, if Direct would factorize for each set in 3D
@@ -134,7 +136,7 @@ def _edge(problem: Formulation) -> float:
 def _tightness(room: float) -> float:
     """From 0 for limits that can hold little, to 1 for those that may hold everything."""
     if room <= _TIGHT_ROOM:
-        return 1.0
+        return 1.0 if room else _UNKNOWN
     return math.log(_LOOSE_ROOM / min(room, _LOOSE_ROOM)) / math.log(_LOOSE_ROOM / _TIGHT_ROOM)
 
 
@@ -145,11 +147,14 @@ def _by_outlook(outlook: Outlook, problem: Formulation, first: Method) -> float:
     """
     is_cramped = 0 < problem.room < _NO_ROOM
     pressure = max(math.cbrt(outlook.held), _PRESSED * is_cramped)
-    factor = max(outlook.stiffness, 1.0) ** (_BY_SETS * pressure - _BY_ITERATIONS)
+    stiffness = max(outlook.stiffness, 1.0)
+    factor = stiffness ** (_BY_SETS * pressure - _BY_ITERATIONS)
     if not (problem.traits.quadratic or is_cramped):
         factor *= outlook.held**0.21  # each of Newton's steps pays for what is free
     if problem.system.mesh.topology.dim == 2:  # towards MODEST, CG on what is free gets dear
         factor /= min(max(2 * problem.size / MODEST, 1.0), 2.0) ** (1 - outlook.held)
+    elif first.tears:
+        factor *= stiffness**_BY_LOCKING
     elif outlook.held and isinstance(first, Direct):
         return factor * _SOLID_SETS
     return factor * _LIMITED if problem.traits.limited else factor

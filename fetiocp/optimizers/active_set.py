@@ -122,7 +122,7 @@ def _interior_steps(model: Model, shift: float) -> Iterator[Step]:
         faults = max(changes, 1.0)
         if changes <= 0.01 * total(comm, free) or guess.gap < 1e-12:
             with contextlib.suppress(SingularError):
-                new, free, faults = dual.minimize(point, guess.weights)
+                new, free, faults = dual.minimize(point, guess.weights, is_rough=True)
                 point = point if faults else new.point
         yield dual.step(point, free, faults, guess.length)
         if not guess.gap > 1e-40:

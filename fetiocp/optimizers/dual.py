@@ -98,12 +98,14 @@ class Dual:
         self,
         held: Array,
         springs: Array | None = None,
+        *,
+        is_rough: bool = False,
         gives_up: Callable[[Array], bool] | None = None,
     ) -> tuple[Pair, Mask, float]:
         """Minimize the model over the unknowns that are free at `held`. Give the faults too.
 
         If holding the others leaves the adjoint undetermined, `springs` hold them instead, by
-        the method of multipliers. `gives_up` is that of a `Task`.
+        the method of multipliers. The last two are those of a `Task`.
         """
         model, terms, x = self._model, self._terms, self._objective.x
         free, sign, missed = terms.smooth_at(held), np.sign(held), 0.0
@@ -111,7 +113,9 @@ class Dual:
         # A gradient that is left moves the next prediction by as much over the metric.
         size = total(terms.comm, (held**2 * self._diagonal)[terms.applies]) ** 0.5
         ceiling = self._care * (1 + self.shift) * size or np.inf
-        task = Task(free, held - x, price, self.shift, ceiling, gives_up=gives_up)
+        task = Task(
+            free, held - x, price, self.shift, ceiling, is_rough=is_rough, gives_up=gives_up
+        )
 
         def reached() -> tuple[Pair, Mask, float]:
             pair = Pair(np.where(free, x + model.step, held), model.slope)

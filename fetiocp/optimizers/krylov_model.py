@@ -105,8 +105,8 @@ class KrylovModel(Model[Objective]):
         """
         if task.gives_up and task.gives_up(self.step + change):
             return True
-        if not size < enough:
-            return False
+        if task.is_rough or not size < enough:
+            return size < enough
         length = induced_norm(self.comm, change, self.objective.metric(change))
         return size < _BLUR * (1 + task.shift) * length
 

@@ -27,8 +27,10 @@ class Task:
     """Minimize the model plus `price' d` and a `barrier` over `free`, with d = `held` elsewhere.
 
     `shift` times the metric R is added to the Hessian. In R's dual norm, an iterative solver leaves
-    a gradient of at most `ceiling`. With a barrier, that is its whole test. A sketch that sees its
-    iterates ends at the first d for which `gives_up` is true.
+    a gradient of at most `ceiling`. With a barrier, that is its whole test.
+
+    A sketch that `is_rough` need only show how far off the set is. One that sees its iterates ends
+    at the first d for which `gives_up` is true.
     """
 
     free: Mask
@@ -37,6 +39,7 @@ class Task:
     shift: float
     ceiling: float = np.inf
     barrier: Barrier | None = None
+    is_rough: bool = False
     gives_up: Callable[[Array], bool] | None = None
 
 

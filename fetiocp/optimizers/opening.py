@@ -41,7 +41,7 @@ class Opening:
         """Where that gradient takes a solve, it is left out unless the bounds seem to hold much."""
         model, dual = self._model, self._dual
         loose, free, faults = dual.minimize(
-            dual.unbounded(self._start.point), gives_up=self._strays
+            dual.unbounded(self._start.point), is_rough=True, gives_up=self._strays
         )
         yield dual.step(loose.point, free, faults)
         if model.starts_solved or self._strays(model.step):

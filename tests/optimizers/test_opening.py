@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cases import dense_model, fields, poisson, restart, unit
+from elasticity import unit_domain, volume_control
 from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner, pi, sin
 
@@ -61,6 +62,18 @@ def test_a_state_that_only_the_control_determines(kind):
     s = (np.arange(4000) + 0.5) / 4000 - 0.5
     exact = np.mean((s * (1 - abs(s)) / 2 - 5 * np.sin(np.pi * s)) ** 2) + 1e-5
     assert result.cost == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("alpha", "nu", "bound"), [(1e-5, 0.3, 30), (1e-5, 0.49, 10), (1e-6, 0.3, 30)]
+)
+def test_loose_solves_by_cg_cost_few_more_sets_than_exact_ones(alpha, nu, bound):
+    problem = volume_control(unit_domain(2, 16), alpha, nu=nu, bounds=(-bound, bound))
+    exact = oc.solve(problem, oc.Direct())
+    loose = oc.solve(restart(problem), oc.Reduced())
+    assert loose.iterations <= exact.iterations + 4
+    assert loose.cost == pytest.approx(exact.cost, rel=1e-9)
 
 
 @each_kind
