@@ -76,7 +76,8 @@ def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
     dual, pair = Dual(model), Pair(model.objective.x, model.slope)
     continuation, continued, first = 0.0, False, True
     may_mend = bool(model.objective.system.conditions.steered)
-    if opening := Opening(model, dual) if is_first and needs_opening(model) else None:
+    opening = Opening(model, dual) if is_first and needs_opening(model) else None
+    if opening:
         pair, first = (yield from opening.steps()), False
     while True:
         dual.shift = shift + continuation
@@ -88,9 +89,9 @@ def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
         if may_mend and length < 1:
             may_mend = False
             yield from _mended_steps(dual, dual.mended(held, new, free), faults)
-        is_stiff = length < 0.5 and stiffness > 4 * _EASY * (1 + shift)
-        if is_stiff and opening and not opening.has_mixed:  # one more solve may spare a long run
-            pair = yield from opening.mixed(pair, faults)
+        needs_help = not continued and length < 0.5 and stiffness > 4 * _EASY * (1 + shift)
+        if needs_help and opening and opening.may_have_misled(faults):
+            pair = yield from opening.mixed(pair, faults)  # which may spare a long run
             continue
         is_hopeless = length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift)
         has_far_to_go = continuation > 10 * (1 + shift)
@@ -98,7 +99,7 @@ def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
             return
         if continuation and length > 0.8:
             continuation = continuation / 10 if has_far_to_go else 0.0
-        elif is_stiff and not continued:
+        elif needs_help:
             continuation, continued = stiffness / _EASY, True
 
 

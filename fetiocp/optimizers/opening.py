@@ -27,14 +27,10 @@ def needs_opening(model: Model) -> bool:
 
 
 class Opening:
-    """Its methods give a step for each solve, and return the pair to predict from.
-
-    Attributes:
-        has_mixed: Whether the gradient at the start has had its say.
-    """
+    """Its methods give a step for each solve, and return the pair to predict from."""
 
     def __init__(self, model: Model, dual: Dual) -> None:
-        self._model, self._dual, self.has_mixed = model, dual, False
+        self._model, self._dual, self._has_mixed, self._first_faults = model, dual, False, 0.0
         self._start = Pair(model.objective.x, model.slope)
 
     def steps(self) -> Generator[Step, None, Pair]:
@@ -44,13 +40,18 @@ class Opening:
             dual.unbounded(self._start.point), is_rough=True, gives_up=self._strays
         )
         yield dual.step(loose.point, free, faults)
+        self._first_faults = faults
         if model.starts_solved or self._strays(model.step):
             return (yield from self.mixed(loose, faults))
         return loose
 
+    def may_have_misled(self, faults: float) -> bool:
+        """Whether the start was left out, and the sets have since made little headway."""
+        return not self._has_mixed and faults > self._first_faults / 2
+
     def mixed(self, pair: Pair, faults: float) -> Generator[Step, None, Pair]:
         """Mix a pair that has these faults with the start."""
-        model, start, self.has_mixed = self._model, self._start, True
+        model, start, self._has_mixed = self._model, self._start, True
         if not model.starts_solved:
             free, zero = ~model.objective.nonsmooth.applies, np.zeros(len(start.point))
             try:

@@ -133,7 +133,7 @@ def test_sketches_spare_products_and_give_the_same_optimum(monkeypatch):
     calls, hessian = [], Reduction.hessian
     monkeypatch.setattr(Reduction, "hessian", lambda *a: calls.append(1) or hessian(*a))
     sketched, fewer = counted()
-    monkeypatch.setattr("fetiocp.optimizers.krylov_model.SKETCH", 0.0)
+    monkeypatch.setattr("fetiocp.optimizers.krylov_model._SKETCH", 0.0)
     exact, more = counted()
     assert fewer < 0.85 * more
     assert sketched.cost == pytest.approx(exact.cost, rel=1e-10)
