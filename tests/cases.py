@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.optimize import lsq_linear
 from ufl import dot, dx, grad, inner, pi, sin
 
 WORLD = MPI.COMM_WORLD
@@ -157,6 +158,13 @@ def assert_same(result, reference, tolerance=1e-8):
     assert abs(result.cost - reference.cost) <= tolerance * abs(reference.cost)
     for name in ("state", "control", "adjoint"):
         assert gap(getattr(result, name), getattr(reference, name)) < tolerance, name
+
+
+def least_within(H, g, bounds):
+    """The minimizer of a dense convex model within bounds, by SciPy's bounded least squares."""
+    scale = abs(H).max()
+    root = np.linalg.cholesky(H / scale)
+    return lsq_linear(root.T, -np.linalg.solve(root, g / scale), bounds, "bvls", tol=1e-15).x
 
 
 def dense_model(problem):

@@ -7,9 +7,8 @@ from mpi4py import MPI
 import everyday
 import numpy as np
 import pytest
-from cases import assert_same, dense_model, fields, poisson, restart, transport, unit
+from cases import assert_same, dense_model, fields, least_within, poisson, restart, transport, unit
 from elasticity import unit_domain, volume_control
-from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
 from fetiocp.errors import SingularError
@@ -55,8 +54,7 @@ def test_the_optimum_is_that_of_dense_matrices_whoever_takes_which_set(seed, fir
     bounds, alpha = (-rng.uniform(1, 20), rng.uniform(10, 30)), 10 ** rng.uniform(-8, -6)
     problem = poisson(unit("triangle", 8, MPI.COMM_SELF), alpha, bounds=bounds)
     H, g, _, cost = dense_model(problem)
-    root = np.linalg.cholesky(H)
-    best = cost(lsq_linear(root.T, -np.linalg.solve(root, g), bounds, "bvls", tol=1e-15).x)
+    best = cost(least_within(H, g, bounds))
     restart(problem).control.x.array[:] = seed % 2 * rng.uniform(-1, 1, len(g))
     result = oc.solve(problem, led_by(first))
     assert len(set(in_rotation)) == 4 and result.method == in_rotation[-1]

@@ -7,9 +7,8 @@ from mpi4py import MPI
 import everyday
 import numpy as np
 import pytest
-from cases import dense_model, poisson, restart, unit
+from cases import dense_model, least_within, poisson, restart, unit
 from elasticity import unit_domain, volume_control
-from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
 from fetiocp.assembly.cheapness import cheapness
@@ -63,8 +62,7 @@ def test_the_trial_and_the_optimum_are_those_of_dense_matrices(seed, alpha):
     assert outlook.stiffness == pytest.approx(second @ H @ second / own, rel=1e-7)
     iterate = -sum((d @ g) / (d @ H @ d) * d for d in (g, second))
     assert outlook.held == pytest.approx(np.mean((iterate < lower) | (iterate > upper)))
-    root = np.linalg.cholesky(H)
-    best = lsq_linear(root.T, -np.linalg.solve(root, g), bounds, "bvls", tol=1e-15).x
+    best = least_within(H, g, bounds)
     assert oc.solve(restart(problem)).cost == pytest.approx(cost(best), rel=1e-9)
 
 

@@ -7,11 +7,19 @@ from mpi4py import MPI
 import everyday
 import numpy as np
 import pytest
-from cases import assert_same, dense_model, each_method, fields, poisson, restart, unit
+from cases import (
+    assert_same,
+    dense_model,
+    each_method,
+    fields,
+    least_within,
+    poisson,
+    restart,
+    unit,
+)
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
 each_space = pytest.mark.parametrize("space", [("DG", 0), ("Lagrange", 1)], ids=str)
@@ -28,9 +36,7 @@ def test_bounds_against_bounded_least_squares(space, exponent, lower, width):
     problem = poisson(domain, 10.0**exponent, control=space, bounds=bounds)
     result = oc.solve(problem, oc.Direct())
     H, g, _, cost = dense_model(problem)
-    root = np.linalg.cholesky(H / abs(H).max())
-    x = lsq_linear(root.T, -np.linalg.solve(root, g / abs(H).max()), bounds, "bvls", tol=1e-15).x
-    assert result.cost == pytest.approx(cost(x), rel=1e-9)
+    assert result.cost == pytest.approx(cost(least_within(H, g, bounds)), rel=1e-9)
 
 
 @pytest.mark.parallel

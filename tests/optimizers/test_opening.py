@@ -6,9 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from cases import dense_model, fields, poisson, restart, unit
+from cases import dense_model, fields, least_within, poisson, restart, unit
 from elasticity import unit_domain, volume_control
-from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner, pi, sin
 
 KINDS = oc.Direct, oc.Multigrid, oc.FETIDP, oc.Reduced
@@ -85,6 +84,5 @@ def test_the_optimum_is_that_of_dense_matrices(seed, kind):
     domain, alpha = unit("triangle", 8, MPI.COMM_SELF), 10 ** rng.uniform(-7, -3)
     problem = poisson(domain, alpha, control=space, bounds=bounds)
     H, g, _, cost = dense_model(problem)
-    root = np.linalg.cholesky(H)
-    best = cost(lsq_linear(root.T, -np.linalg.solve(root, g), bounds, "bvls", tol=1e-15).x)
+    best = cost(least_within(H, g, bounds))
     assert oc.solve(restart(problem), kind()).cost == pytest.approx(best, rel=1e-9)
