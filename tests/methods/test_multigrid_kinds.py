@@ -186,6 +186,18 @@ def test_an_unstructured_mesh_with_a_contrast_and_an_h1_cost():
     assert agrees(oc.Problem(F, J, state=y, control=u, bcs=bcs)).iterations < 50
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("alpha", [1e-6, 3e-7])
+def test_a_cheap_control_with_an_h1_cost_in_3d(alpha):
+    """Damped sweeps on its coarse level would not diverge, but take 80 to 500 iterations."""
+    domain = unit_domain(3, 15)
+    y, u, v = everyday.unknowns(domain, everyday.P1, everyday.P1)
+    F = (inner(grad(y), grad(v)) - u * v) * dx
+    J = half_square(y - everyday.ripple(y)) + alpha * (half_square(u) + half_square(grad(u)) / 100)
+    bcs = [domain.dirichlet(y.function_space, 0.0)]
+    assert agrees(oc.Problem(F, J, state=y, control=u, bcs=bcs)).iterations < 40
+
+
 @pytest.mark.parametrize("n", range(41, 46))
 def test_a_tiny_coarsest_level_does_not_make_a_convex_problem_look_indefinite(n):
     """At 42 and 44 cells a side, the level of 80 dofs has a negative eigenvalue."""

@@ -21,6 +21,7 @@ ONE_LEVEL = 600  # dofs of a whole problem that are factorized
 _COARSEST = 500  # unknowns of a coarse level, which is far denser, and which every rank solves
 _COARSEST_IN_DOUBT = 2000  # dofs, where a smaller level looks indefinite
 _GROWTH = 1.5  # of an error in one sweep, beyond which a level cannot be smoothed
+_DAMPINGS = 4  # of the finest level's controls, at most. Any other level has one
 
 
 class Cycle:
@@ -47,7 +48,8 @@ class Cycle:
         comm = stencil.halo.comm
         while not self._is_small(stencil, live, size := total(comm, live)):
             smoother, depth = _Smoother(stencil, parts), len(self._smoothers)
-            if not (is_trusted and depth == 0) and not smoother.stabilize(live):
+            dampings = 1 if depth else _DAMPINGS
+            if not (is_trusted and depth == 0) and not smoother.stabilize(live, dampings):
                 break
             if depth == len(self._transfers):
                 self._transfers.append(Transfer(stencil, parts, live))
@@ -168,17 +170,18 @@ class _Smoother:
         stencil.relax(self._inverses, b, x, backward=True)
         return x
 
-    def stabilize(self, live: Mask) -> bool:
+    def stabilize(self, live: Mask, dampings: int) -> bool:
         """Damp the controls for as long as errors grow, and say if they then grow slowly at most.
 
         A sweep takes only a control's own cost for its curvature. On a coarse level, or if the
         control is cheap, the state adds far more. `invert` has counted that for one that steers.
+        Sweeps that are damped again and again hardly smooth: a coarse level is better factorized.
         """
         halo, growth = self.stencil.halo, self._growth(live)
         controls = live & (self._inverses[:, -1, 0] == 0)
         if self._steering is not None:
             controls &= ~self._steering
-        for _ in range(4 if anywhere(halo.comm, controls) else 0):
+        for _ in range(dampings if anywhere(halo.comm, controls) else 0):
             if growth < 1.1:
                 break
             self._damping = self._damping * np.where(controls, 3.0, 1.0)[:, None, None]
