@@ -41,7 +41,7 @@ class KKTModel(Model[FullSpace]):
         return x | self.objective.packing.split(controls, x)
 
     def sketch(self, task: Task) -> bool:
-        return self._solve(task, SKETCH if self._kkt.inexact and not self.is_touchy else 0.0)
+        return self._solve(task, SKETCH if self._kkt.inexact else 0.0)
 
     def _solve(self, task: Task, loosest: float) -> bool:
         kkt, packing = self._kkt, self.objective.packing

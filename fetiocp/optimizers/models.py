@@ -58,7 +58,7 @@ class Model[O: ControlSpace](ABC):
         iterations: Krylov iterations so far.
         allowance: The iterations of one solve, after which it is `Interrupted`.
         converged: Whether the last `minimize` ended before its limit.
-        is_touchy: Whether `slope` says nothing of the active set but after an accurate solve.
+        is_touchy: Whether `slope` magnifies errors, and says nothing before the first solve.
         starts_solved: Whether the first `slope` is sure to be that of a solved state and adjoint.
     """
 

@@ -6,10 +6,10 @@ import everyday
 import numpy as np
 import pytest
 import ufl
-from cases import restart
+from cases import least_within, restart
 from dolfinx import fem
-from scipy.optimize import lsq_linear
 
+from fetiocp.linalg.krylov import Iteration
 from fetiocp.linalg.multigrid.cycle import Cycle
 from fetiocp.optimizers.dual import Dual
 
@@ -31,9 +31,8 @@ def dense_cost(problem, bounds):
     A, S = dense(ufl.derivative(F, y)), np.eye(len(top))[:, top]
     S[inside] = -np.linalg.solve(A[np.ix_(inside, inside)], A[np.ix_(inside, top)])
     in_y, in_u = (dense(ufl.derivative(ufl.derivative(J, f), f)) for f in (y, u))
-    root = np.linalg.cholesky(S.T @ in_y @ S + in_u[np.ix_(top, top)])
     slope = S.T @ fem.assemble_vector(fem.form(ufl.derivative(J, y))).array
-    values = lsq_linear(root.T, -np.linalg.solve(root, slope), bounds, "bvls", tol=1e-15).x
+    values = least_within(S.T @ in_y @ S + in_u[np.ix_(top, top)], slope, bounds)
     y.x.array[:], u.x.array[top] = S @ values, values
     return fem.assemble_scalar(fem.form(J))
 
@@ -54,6 +53,17 @@ def test_the_sets_stay_few_on_finer_meshes(dim, n):
     result = oc.solve(problem)
     assert result.iterations <= 9
     assert result.cost == pytest.approx(oc.solve(restart(problem), oc.Direct()).cost, rel=1e-9)
+
+
+@pytest.mark.parallel
+def test_a_set_that_does_not_last_is_solved_for_loosely(monkeypatch):
+    counts, advance = [], Iteration.advance
+    monkeypatch.setattr(Iteration, "advance", lambda *given: counts.append(advance(*given)))
+    oc.solve(everyday.lid(2, 64), oc.Multigrid())
+    one_solve = len(counts)
+    result = oc.solve(everyday.lid(2, 64, bounds=(0, 1)), oc.Multigrid())
+    assert result.iterations >= 5
+    assert len(counts) - one_solve < 0.6 * one_solve * result.iterations
 
 
 def test_the_dual_goes_on_where_mending_gains_nothing(monkeypatch):
