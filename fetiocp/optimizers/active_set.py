@@ -19,10 +19,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fetiocp.errors import ConvergenceError, SingularError
-from fetiocp.optimizers.dual import Dual, Pair, Step
+from fetiocp.optimizers.dual import Dual, Step
 from fetiocp.optimizers.interior_point import central_path
 from fetiocp.optimizers.models import Model, Task
-from fetiocp.optimizers.opening import Opening, needs_opening
+from fetiocp.optimizers.opening import Opening
 from fetiocp.optimizers.outcome import Log, unlogged
 from fetiocp.parallel import Array, total
 
@@ -73,25 +73,23 @@ def _steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
 
 
 def _dual_steps(model: Model, shift: float, is_first: bool) -> Iterator[Step]:
-    dual, pair = Dual(model), Pair(model.objective.x, model.slope)
-    continuation, continued, first = 0.0, False, True
+    dual, continuation, continued = Dual(model, shift), 0.0, False
     may_mend = bool(model.objective.system.conditions.steered)
-    opening = Opening(model, dual) if is_first and needs_opening(model) else None
-    if opening:
-        pair, first = (yield from opening.steps()), False
+    opening = Opening(model, dual, is_first)
+    pair = yield from opening.steps()
     while True:
         dual.shift = shift + continuation
-        held = dual.first_set(pair) if first else dual.predict(pair)
-        new, free, faults = dual.start(held) if first else dual.minimize(held)
-        length, stiffness = dual.line_search(pair, new) if faults and not first else (1.0, 0.0)
-        pair, first = new if length == 1 else pair.towards(new, length), False
+        held = dual.predict(pair)
+        new, free, faults = dual.minimize(held)
+        length, stiffness = dual.line_search(pair, new) if faults else (1.0, 0.0)
+        pair = new if length == 1 else pair.towards(new, length)
         yield dual.step(pair.point, free, faults, length, continuation)
         if may_mend and length < 1:
             may_mend = False
             yield from _mended_steps(dual, dual.mended(held, new, free), faults)
         needs_help = not continued and length < 0.5 and stiffness > 4 * _EASY * (1 + shift)
-        if needs_help and opening and opening.may_have_misled(faults):
-            pair = yield from opening.mixed(pair, faults)  # which may spare a long run
+        if needs_help and opening.may_have_misled(faults):
+            pair = opening.mixed(pair)  # which may spare a long run
             continue
         is_hopeless = length < 0.5 and stiffness > _HOPELESS * (1 + dual.shift)
         has_far_to_go = continuation > 10 * (1 + shift)
@@ -115,8 +113,8 @@ def _mended_steps(dual: Dual, held: Array, fewest: float) -> Iterator[Step]:
 
 def _interior_steps(model: Model, shift: float) -> Iterator[Step]:
     """Follow the central path, and try each set that it suggests once that has nearly settled."""
-    dual, terms, comm = Dual(model), model.objective.nonsmooth, model.comm
-    dual.shift, before = shift, terms.smooth_at(model.objective.x)
+    dual, terms, comm = Dual(model, shift), model.objective.nonsmooth, model.comm
+    before = terms.smooth_at(model.objective.x)
     for guess in central_path(model, shift):
         point, free = guess.point, terms.smooth_at(guess.point)
         changes, before = total(comm, free != before), free

@@ -34,29 +34,10 @@ class Pair:
 class Dual:
     """The choice of sets for a model, to which `shift` times its metric is added."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._objective, self.shift = model, model.objective, 0.0
+    def __init__(self, model: Model, shift: float = 0.0) -> None:
+        self._model, self._objective, self.shift = model, model.objective, shift
         self._terms, self._care = model.objective.nonsmooth, 1e-3
-        self._diagonal, self._exact = model.objective.metric_diagonal()
-
-    def first_set(self, pair: Pair) -> Array:
-        """A start that is held in some places and free in others knows more than a prediction.
-
-        So does any free one under a stiff penalty, whose first gradient is far too large. A touchy
-        model has no prediction yet, and starts without its bounds.
-        """
-        terms = self._terms
-        free = terms.smooth_at(pair.point)[terms.applies & (terms.lower < terms.upper)]
-        warm = anywhere(terms.comm, free) and anywhere(terms.comm, ~free)
-        warm |= anywhere(terms.comm, free) and self._model.is_taut
-        if warm:
-            return pair.point
-        return self.unbounded(pair.point) if self._model.is_touchy else self.predict(pair)
-
-    def unbounded(self, x: Array) -> Array:
-        """The set next to x in which no bound holds anything that can move."""
-        lower, upper = self._terms.lower, self._terms.upper
-        return np.nextafter(x, np.select([x <= lower, x >= upper], [upper, lower], x))
+        self.diagonal, self._exact = model.objective.metric_diagonal()
 
     def step(
         self,
@@ -111,7 +92,7 @@ class Dual:
         free, sign, missed = terms.smooth_at(held), np.sign(held), 0.0
         price = terms.price * sign * free
         # A gradient that is left moves the next prediction by as much over the metric.
-        size = total(terms.comm, (held**2 * self._diagonal)[terms.applies]) ** 0.5
+        size = total(terms.comm, (held**2 * self.diagonal)[terms.applies]) ** 0.5
         ceiling = self._care * (1 + self.shift) * size or np.inf
         task = Task(
             free, held - x, price, self.shift, ceiling, is_rough=is_rough, gives_up=gives_up
@@ -140,7 +121,7 @@ class Dual:
     def predict(self, pair: Pair, sweeps: int = 20) -> Array:
         """Minimize the linearized model: at once for a diagonal metric, else by prox steps."""
         weight, gradient = 1 + self.shift, self._gradient(pair)
-        D = weight * self._diagonal
+        D = weight * self.diagonal
         x = ahead = self._terms.prox(pair.point - gradient / D, D)
         for _ in range(0 if self._exact else sweeps):
             slope = gradient + weight * self._objective.metric(ahead - pair.point)
@@ -152,7 +133,7 @@ class Dual:
         """How many free unknowns have left their range, and held ones are pulled away."""
         terms, x, gradient = self._terms, pair.point, self._gradient(pair)
         excess = np.maximum(abs(x - terms.clip(x)), -sign * x * (terms.price > 0))
-        pull, D = abs(terms.violation(x, gradient)), self._diagonal
+        pull, D = abs(terms.violation(x, gradient)), self.diagonal
         pulls = total(terms.comm, (pull**2 / D)[~free])
         excesses = total(terms.comm, (excess**2 * D)[free])
         if pulls + self._model.stiffness**2 * excesses <= self._model.tolerance**2:
@@ -167,24 +148,31 @@ class Dual:
     def line_search(self, old: Pair, new: Pair) -> tuple[float, float]:
         """Where the dual is lowest between two pairs, and how stiff the rest is along there."""
         comm, rest = self._terms.comm, self._rest_between(old, new)
-        curvature = dot(comm, rest, new.point - old.point)
-
-        def slope(t: float) -> float:
-            return self._slope(old.towards(new, t), rest)
-
-        if curvature <= 0 or slope(1.0) <= 0 or slope(0.0) >= 0:
+        if not self._rises_at_end(old, new, rest) or self._slope(old, rest) >= 0:
             return 1.0, 0.0
-        low, high = 0.0, 1.0
-        while high - low > 0.02 * high > 1e-14:
-            middle = (low + high) / 2 if low else high / 8
-            low, high = (middle, high) if slope(middle) < 0 else (low, middle)
-        return high, dot(comm, rest, rest / self._diagonal) / curvature
+        stiffness = dot(comm, rest, rest / self.diagonal) / dot(comm, rest, new.point - old.point)
+        return self._lowest(old, new, rest), stiffness
 
     def best_between(self, one: Pair, other: Pair) -> Pair:
         """Unlike `line_search`, it does not take the way from the first to lead downhill."""
-        if self._slope(one, self._rest_between(one, other)) >= 0:
+        rest = self._rest_between(one, other)
+        if self._slope(one, rest) >= 0:
             return one
-        return one.towards(other, self.line_search(one, other)[0])
+        if not self._rises_at_end(one, other, rest):
+            return other
+        return one.towards(other, self._lowest(one, other, rest))
+
+    def _rises_at_end(self, old: Pair, new: Pair, rest: Array) -> bool:
+        return dot(self._terms.comm, rest, new.point - old.point) > 0 and self._slope(new, rest) > 0
+
+    def _lowest(self, old: Pair, new: Pair, rest: Array) -> float:
+        """By bisection, where the dual falls at the first pair and rises at the second."""
+        low, high = 0.0, 1.0
+        while high - low > 0.02 * high > 1e-14:
+            middle = (low + high) / 2 if low else high / 8
+            falls = self._slope(old.towards(new, middle), rest) < 0
+            low, high = (middle, high) if falls else (low, middle)
+        return high
 
     def _rest_between(self, old: Pair, new: Pair) -> Array:
         """The change in the gradient that is not the metric's."""

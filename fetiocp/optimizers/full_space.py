@@ -178,11 +178,9 @@ def _needs_a_step(errors: list[float], rtol: float, enough: float) -> bool:
 
 def _newton_step(x: Fields, residuals: Fields, kkt: KKT, rtol: float) -> tuple[Fields, str | None]:
     """The new point, and why the linear solver stopped early, if it did."""
+    failure = None
     try:
-        step, failure = (
-            kkt.solve(residuals, rtol, lambda size: kkt.record.step(residual=size)),
-            None,
-        )
+        step = kkt.solve(residuals, rtol, lambda size: kkt.record.step(residual=size))
     except KrylovError as stopped:
         step, failure = stopped.result, str(stopped)
     return {i: np.subtract(x[i], step[i], out=step[i]) for i in x}, failure
