@@ -193,7 +193,7 @@ def test_a_cheap_control_with_an_h1_cost_in_3d(alpha):
     domain = unit_domain(3, 15)
     y, u, v = everyday.unknowns(domain, everyday.P1, everyday.P1)
     F = (inner(grad(y), grad(v)) - u * v) * dx
-    J = half_square(y - everyday.ripple(y)) + alpha * (half_square(u) + half_square(grad(u)) / 100)
+    J = half_square(y - everyday.ripple(y)) + alpha * (half_square(u) + half_square(grad(u) / 10))
     bcs = [domain.dirichlet(y.function_space, 0.0)]
     assert agrees(oc.Problem(F, J, state=y, control=u, bcs=bcs)).iterations < 40
 
