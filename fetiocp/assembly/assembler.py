@@ -73,4 +73,6 @@ def _with_trace(matrix: BlockMatrix, i: int, E: sp.csr_array) -> BlockMatrix:
     }
     own = [rows[i], rows[i].T] if i in rows else []
     own += [rows[STATE] @ E] if STATE in rows else []
-    return matrix.plus(additions | ({(i, i): sum(own[1:], own[0])} if own else {}))
+    traced = matrix.plus(additions | ({(i, i): sum(own[1:], own[0])} if own else {}))
+    traced.original = matrix.original or matrix
+    return traced

@@ -32,12 +32,14 @@ class BlockMatrix:
     Only blocks with i >= j are stored, and none that is zero. For a state with several
     components, `components` is their number and the component of each owned dof. The `outer`
     products, each a weight and a vector, are dense. They count in `row`, and nowhere else.
+    `original` is the matrix before a linear change of variables, which leaves a convex cost convex.
     """
 
     blocks: dict[tuple[int, int], sp.csr_array]
     scatters: dict[int, Scatter]
     components: tuple[int, Indices] | None = None
     outer: tuple[tuple[float, Fields], ...] = ()
+    original: "BlockMatrix | None" = None
     _derived: dict[Any, tuple[Masks, Any]] = field(default_factory=dict)
     _diagonals: dict[tuple[int, int], Array] = field(default_factory=dict)
     _mirrors: dict[tuple[int, int], sp.sparray] = field(default_factory=dict)
@@ -150,6 +152,7 @@ def plainly_convex(matrix: BlockMatrix) -> bool:
 
     Those that fail may be convex all the same.
     """
+    matrix = matrix.original or matrix
     doubtful = any(
         i != j and ADJOINT not in (i, j) and b.nnz for (i, j), b in matrix.blocks.items()
     )
