@@ -27,6 +27,8 @@ _SMALL_SADDLE = {2: 4000, 3: 3000}  # for a saddle point that one factorization 
 _SMALL_SADDLE_IN_STEPS = {2: 2500, 3: 2000}
 _SMALL_STEERED = {2: 5000, 3: 1500}  # for a Dirichlet control
 
+_MODEST_STEERED = 3000  # free state dofs in 3D, up to which CG suits a Dirichlet control
+_MODEST_STEERED_WITH_SETS = 4500
 _MODEST_RUBBER = 5000  # state dofs in 3D, up to which FETI-DP is faster than multigrid
 _LARGE_INFLOW = 20_000  # from which multigrid is worth a try for a flow that a boundary drives
 
@@ -36,7 +38,7 @@ _FIRM = 5.5  # of 0.41
 _RUBBER = 15.0  # of 0.467
 _LOCKED = 150.0  # of 0.497
 
-_FOR_FLOW, _FOR_RUBBER = 100, 300  # iterations of Reduced, on a Dirichlet control
+_FOR_FLOW, _FOR_BODY = 100, 300  # iterations of Reduced, on a Dirichlet control
 _ROOMY = 0.5  # as far as an optimum that tracks a target can lie
 
 
@@ -99,17 +101,35 @@ def _first_if_untorn(problem: Formulation, size: float, plain: bool) -> list[Met
     all the same.
     """
     system, is_solid = problem.system, problem.system.mesh.topology.dim == 3
+    multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
+    if is_solid and _is_modest_and_steered(problem):
+        relief = multigrid if problem.bulk_ratio < _RUBBER else []
+        return [Reduced(rtol=1e-10, max_iterations=_FOR_BODY), *relief]
     if size < _small_if_untorn(problem, size):
         return []
-    multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
     if not (system.conditions.steered and (system.is_mixed or problem.bulk_ratio > _RUBBER)):
         return multigrid
     methods = multigrid if is_solid and size > _LARGE_INFLOW else []
     if methods and plain:
         methods = [Multigrid()]
     if not problem.constraints and (is_solid or problem.traits.quadratic):
-        return [*methods, Reduced(max_iterations=_FOR_FLOW if system.is_mixed else _FOR_RUBBER)]
+        return [*methods, Reduced(max_iterations=_FOR_FLOW if system.is_mixed else _FOR_BODY)]
     return methods
+
+
+def _is_modest_and_steered(problem: Formulation) -> bool:
+    """The control has so few dofs then that CG is fast, however cheap the control is."""
+    system = problem.system
+    if not (system.conditions.steered and problem.traits.quadratic) or system.is_mixed:
+        return False
+    if problem.constraints or problem.size <= ONE_LEVEL:
+        return False
+    size = problem.size / _firmness(problem) ** 0.25
+    return size < _MODEST_STEERED or (size < _MODEST_STEERED_WITH_SETS and _has_sets(problem))
+
+
+def _firmness(problem: Formulation) -> float:
+    return max(problem.bulk_ratio / _USUAL, 1.0)
 
 
 def _small_if_untorn(problem: Formulation, size: float) -> float:
@@ -118,8 +138,12 @@ def _small_if_untorn(problem: Formulation, size: float) -> float:
         return math.inf
     if system.conditions.steered:
         # Multigrid's iterations grow with the bulk ratio, and the cost of factors with the size.
-        firmness = max(problem.bulk_ratio / _USUAL, 1.0)
-        return _SMALL_STEERED[dim] * (firmness if dim == 2 else min(firmness**0.4, 3.0))
+        firmness = _firmness(problem)
+        if dim == 3:
+            return _SMALL_STEERED[dim] * min(firmness**0.4, 3.0)
+        if firmness > 1 and _has_sets(problem):
+            return _SMALL_STEERED[dim]
+        return _SMALL_STEERED[dim] * max(firmness, min(firmness**1.5, 10.0))
     if size >= max(_SMALL_SADDLE[dim], _SMALL_UNTORN):
         return 0  # which spares a large problem the look at its limits
     if not system.is_mixed:

@@ -6,8 +6,8 @@ the trial factorizes the state operator, which is wasted if the answer is no. So
 where much may be gained.
 
 Each factor here is a speed of `Reduced` over that of the first choice. They are fitted, for the
-fewest losses of over 1.4, to the times of all methods on 6,400 problems of the sort that
-`benchmarks/random_choice.py` draws.
+fewest losses of over 1.4, to the times of all methods on some thousands of problems of the sort
+that `benchmarks/random_choice.py` draws.
 """
 
 import contextlib
@@ -35,7 +35,7 @@ _DEAR = 220.0  # the `cheapness` up to which it is
 _PLAIN = 1.43  # a small, scalar, linear equation with a dear control
 _FLOW = 1.57
 _NONLINEAR = 0.81
-_STEERED_BODY = 1.1
+_STEERED_BODY = {2: 1.1, 3: 1.8}
 _DISSECTED = 0.4  # any other beyond the size that is ordered by minimum fill
 _BY_BULK = {2: 0.06, 3: 0.09}  # the power of the bulk ratio, by dimension
 _BY_SIZE = {2: (6000, 0.11), 3: (3000, 1.13)}  # free state dofs, and the power of the excess
@@ -129,7 +129,7 @@ def _edge(problem: Formulation) -> float:
     if system.is_mixed:
         edge *= _FLOW
     elif system.conditions.steered and system.is_vector:
-        return edge * _STEERED_BODY
+        return edge * _STEERED_BODY[dim]
     return edge * _DISSECTED if size > MODEST else edge
 
 

@@ -89,7 +89,11 @@ def test_a_regional_control_with_advection():
         (lambda: everyday.navier_stokes(2, 20), "Multigrid"),
         (lambda: everyday.lid(2, 60), "Direct"),
         (lambda: everyday.lid(2, 72), "Multigrid"),
-        (lambda: everyday.lid(3, 11), "Multigrid"),
+        (lambda: everyday.lid(2, 72, elastic=True, nu=0.45), "Direct"),
+        (lambda: everyday.lid(3, 7), "Direct"),
+        (lambda: everyday.lid(3, 11), "Reduced"),
+        (lambda: everyday.lid(3, 15), "Multigrid"),
+        (lambda: everyday.lid(3, 15, bounds=(-0.3, 0.3)), "Reduced"),
         (lambda: everyday.inflow(2, 24), "Reduced"),
     ],
 )

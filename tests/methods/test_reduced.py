@@ -137,3 +137,34 @@ def test_sketches_spare_products_and_give_the_same_optimum(monkeypatch):
     exact, more = counted()
     assert fewer < 0.85 * more
     assert sketched.cost == pytest.approx(exact.cost, rel=1e-10)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("elastic", [False, True])
+def test_a_dirichlet_control_spends_no_products_on_convexity(elastic, monkeypatch):
+    calls, hessian = [], Reduction.hessian
+    monkeypatch.setattr(Reduction, "hessian", lambda *a: calls.append(1) or hessian(*a))
+    problem = everyday.lid(2, 16, elastic)
+    result = oc.solve(problem, oc.Reduced())
+    assert len(calls) <= result.iterations + 2
+    assert result.cost == pytest.approx(oc.solve(restart(problem), oc.Direct()).cost, rel=1e-10)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [None, oc.Reduced(), oc.Direct()])
+@pytest.mark.parametrize("kind", ["state", "gradient", "mixed term"])
+def test_a_dirichlet_control_whose_cost_is_not_convex_is_refused(kind, method):
+    """Zero is stationary, so CG would meet no curvature by itself."""
+    domain = unit("tetrahedron", 9)
+    y, u, v, _ = fields(domain, ("Lagrange", 1), ("Lagrange", 1))
+    top = domain.ds("top")
+    costs = {
+        "state": -(y**2) * dx,
+        "gradient": (y**2 - 0.1 * inner(grad(y), grad(y))) * dx,
+        "mixed term": y**2 * dx - y * u * top,
+    }
+    base = domain.dirichlet(y.function_space, 0.0, "bottom")
+    F, bcs = inner(grad(y), grad(v)) * dx, [oc.DirichletControl(u, domain.facets("top")), base]
+    problem = oc.Problem(F, costs[kind] + 1e-3 * u**2 * top, state=y, control=u, bcs=bcs)
+    with pytest.raises(oc.InputError, match="not convex"):
+        oc.solve(problem, method)
