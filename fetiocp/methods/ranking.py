@@ -39,6 +39,7 @@ _RUBBER = 15.0  # of 0.467
 _LOCKED = 150.0  # of 0.497
 
 _FOR_FLOW, _FOR_BODY = 100, 300  # iterations of Reduced, on a Dirichlet control
+_RTOL = 1e-10  # of Reduced, where it stands in for `Direct`
 _ROOMY = 0.5  # as far as an optimum that tracks a target can lie
 
 
@@ -95,34 +96,43 @@ def _multigrid_wins_in_the_plane(problem: Formulation, plain: bool) -> bool:
 
 
 def _first_if_untorn(problem: Formulation, size: float, plain: bool) -> list[Method]:
+    multigrid: list[Method] = [] if unsuited(problem.system) else [ImpatientMultigrid()]
+    if _is_modest_steered_solid(problem):
+        relief = multigrid if problem.bulk_ratio < _RUBBER else []
+        return [Reduced(rtol=_RTOL, max_iterations=_FOR_BODY), *relief]
+    if size < _small_if_untorn(problem, size):
+        return []
+    if problem.system.conditions.steered:
+        return _first_if_steered(problem, size, plain, multigrid)
+    return multigrid
+
+
+def _first_if_steered(
+    problem: Formulation, size: float, plain: bool, multigrid: list[Method]
+) -> list[Method]:
     """Multigrid's pressure does not feel a Dirichlet control, whose few dofs suit CG instead.
 
     The same goes for rubber. On a large mesh, a few hundred iterations are cheaper than factors
-    all the same.
+    all the same. In 3D, those of the state operator are far cheaper than `Direct`'s.
     """
     system, is_solid = problem.system, problem.system.mesh.topology.dim == 3
-    multigrid: list[Method] = [] if unsuited(system) else [ImpatientMultigrid()]
-    if is_solid and _is_modest_and_steered(problem):
-        relief = multigrid if problem.bulk_ratio < _RUBBER else []
-        return [Reduced(rtol=1e-10, max_iterations=_FOR_BODY), *relief]
-    if size < _small_if_untorn(problem, size):
-        return []
-    if not (system.conditions.steered and (system.is_mixed or problem.bulk_ratio > _RUBBER)):
-        return multigrid
-    methods = multigrid if is_solid and size > _LARGE_INFLOW else []
-    if methods and plain:
-        methods = [Multigrid()]
-    if not problem.constraints and (is_solid or problem.traits.quadratic):
-        return [*methods, Reduced(max_iterations=_FOR_FLOW if system.is_mixed else _FOR_BODY)]
-    return methods
+    limit = _FOR_FLOW if system.is_mixed else _FOR_BODY
+    reduced: list[Method] = [] if problem.constraints else [Reduced(max_iterations=limit)]
+    if not (system.is_mixed or problem.bulk_ratio > _RUBBER):
+        return multigrid + reduced if is_solid else multigrid
+    if not is_solid:
+        return reduced if problem.traits.quadratic else []
+    if multigrid and size > _LARGE_INFLOW:
+        return [Multigrid(), *reduced] if plain else multigrid + reduced
+    return reduced
 
 
-def _is_modest_and_steered(problem: Formulation) -> bool:
+def _is_modest_steered_solid(problem: Formulation) -> bool:
     """The control has so few dofs then that CG is fast, however cheap the control is."""
     system = problem.system
     if not (system.conditions.steered and problem.traits.quadratic) or system.is_mixed:
         return False
-    if problem.constraints or problem.size <= ONE_LEVEL:
+    if system.mesh.topology.dim < 3 or problem.constraints or problem.size <= ONE_LEVEL:
         return False
     size = problem.size / _firmness(problem) ** 0.25
     return size < _MODEST_STEERED or (size < _MODEST_STEERED_WITH_SETS and _has_sets(problem))
@@ -141,9 +151,8 @@ def _small_if_untorn(problem: Formulation, size: float) -> float:
         firmness = _firmness(problem)
         if dim == 3:
             return _SMALL_STEERED[dim] * min(firmness**0.4, 3.0)
-        if firmness > 1 and _has_sets(problem):
-            return _SMALL_STEERED[dim]
-        return _SMALL_STEERED[dim] * max(firmness, min(firmness**1.5, 10.0))
+        for_one_set = _SMALL_STEERED[dim] * max(firmness, min(firmness**1.5, 10.0))
+        return _SMALL_STEERED[dim] if size < for_one_set and _has_sets(problem) else for_one_set
     if size >= max(_SMALL_SADDLE[dim], _SMALL_UNTORN):
         return 0  # which spares a large problem the look at its limits
     if not system.is_mixed:

@@ -2,6 +2,7 @@
 
 import fetiocp as oc
 
+import everyday
 import numpy as np
 import pytest
 import ufl
@@ -94,3 +95,13 @@ def test_a_high_contrast_is_not_called_singular(contrast):
     problem = oc.Problem(F, J, state=y, control=u, bcs=bcs)
     found = oc.solve(problem, oc.Direct()).cost
     assert found == pytest.approx(oc.solve(restart(problem), oc.Reduced()).cost, rel=1e-7)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "n", "method"), [(2, 72, "Direct"), (3, 15, "Reduced")])
+def test_where_multigrid_fails_on_a_dirichlet_control(dim, n, method, monkeypatch):
+    problem = everyday.lid(dim, n)
+    reference = oc.solve(problem, oc.Multigrid())
+    monkeypatch.setattr(MultigridSolver, "factorize", failing)
+    result = oc.solve(restart(problem))
+    assert (result.method, result.cost) == (method, pytest.approx(reference.cost, rel=1e-10))
